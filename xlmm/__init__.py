@@ -1,0 +1,50 @@
+"""Mixed-model statistics on brain signals. Importing xlmm adds `.lmm` to DataArray and Dataset.
+
+The public interface is `__all__` here and in `xlmm.sim`, `xlmm.datasets` and `xlmm.plot`.
+"""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from xlmm import _accessor  # noqa: F401
+from xlmm._core.version import __version__
+from xlmm._core.warnings import ConvergenceWarning, ValidityWarning
+
+# Names are imported on first use, which keeps numba, dask and matplotlib out of `import xlmm`.
+_HOMES = {
+    "fit": "_model.fit",
+    "marginalize": "_model.marginal",
+    "contrast": "_model.contrast",
+    "predict": "_model.predict",
+    "compare": "_model.compare",
+    "permute": "_resampling.permute",
+    "neighbours": "_correction.adjacency",
+    "tfce": "_correction.correct",
+    "correct": "_correction.correct",
+    "clusters": "_correction.table",
+    "test": "_methods.mass_test",
+    "summary": "_methods.summary",
+    "two_stage": "_methods.two_stage",
+    "meld": "_methods.meld",
+    "roi": "_methods.roi",
+    "cbpt": "_methods.cbpt",
+    "from_mne": "_io",
+    "to_mne": "_io",
+    "read_epochs": "_io",
+    "from_dataframe": "_io",
+}
+_MODULES = ("datasets", "plot", "sim")
+
+__all__ = ["ConvergenceWarning", "ValidityWarning", "__version__", *_HOMES, *_MODULES]
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _MODULES:
+        return _import_module(f"xlmm.{name}")
+    if name in _HOMES:
+        return getattr(_import_module(f"xlmm.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'xlmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

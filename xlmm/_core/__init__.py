@@ -1,0 +1,1 @@
+"""What every step shares: warnings, the saved layout, tiles of features and task graphs."""

@@ -1,0 +1,1 @@
+"""From a null distribution to corrected p-values."""

@@ -1,0 +1,7 @@
+"""Simulated example data. Nothing is downloaded."""
+
+from xlmm.datasets._erp import crossed_erp
+
+__all__ = [
+    "crossed_erp",
+]

@@ -1,0 +1,21 @@
+"""Simulated experiments with known effects, and the power of analyses to find them."""
+
+from xlmm.sim._component import Component
+from xlmm.sim._continuous import continuous, cut
+from xlmm.sim._design import Design
+from xlmm.sim._epochs import epochs
+from xlmm.sim._noise import Noise
+from xlmm.sim._shapes import hanning
+from xlmm.sim._truth import scores, truth
+
+__all__ = [
+    "Component",
+    "Design",
+    "Noise",
+    "continuous",
+    "cut",
+    "epochs",
+    "hanning",
+    "scores",
+    "truth",
+]

@@ -6,6 +6,7 @@ from xlmm.sim._design import Design
 from xlmm.sim._epochs import epochs
 from xlmm.sim._noise import Noise
 from xlmm.sim._shapes import hanning
+from xlmm.sim._sinusoids import sinusoids
 from xlmm.sim._truth import scores, truth
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "epochs",
     "hanning",
     "scores",
+    "sinusoids",
     "truth",
 ]

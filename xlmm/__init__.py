@@ -28,6 +28,7 @@ _HOMES = {
     "meld": "_methods.meld",
     "roi": "_methods.roi",
     "cbpt": "_methods.cbpt",
+    "stack_channels": "_methods.stacking",
     "from_mne": "_io",
     "to_mne": "_io",
     "read_epochs": "_io",

@@ -1,0 +1,118 @@
+"""The layout of the Datasets that xlmm returns and users save."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlmm._core.graph import Parts, run
+from xlmm._core.version import FORMAT, __version__
+
+_MAKERS = {"fit": ".lmm.fit", "null": ".lmm.permute", "result": ".lmm.test or a correction"}
+_OWN_NAMES = frozenset(
+    "coef coef2 term resample resampled random random_pair random_level variance_parameter contrast beta se t df "
+    "p vcov vcov_spread F df_num df_den p_term sd corr modes sigma loglik converged singular n_obs status "
+    "checksum stat null null_max tfce cluster".split()
+)
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    """The attrs that say what a Dataset is."""
+    return {"xlmm_kind": kind, "xlmm_format": FORMAT, "xlmm_version": __version__}
+
+
+def check_kind(dataset: Any, *kinds: str) -> str:
+    """Return the Dataset's kind, having refused other kinds and formats newer than this release."""
+    wanted = " or ".join(f"a {kind} (from {_MAKERS.get(kind, '.lmm.' + kind)})" for kind in kinds)
+    if not isinstance(dataset, xr.Dataset):
+        raise ValueError(f"This needs {wanted}, but got a {type(dataset).__name__}.")
+    if int(dataset.attrs.get("xlmm_format", 0)) > FORMAT:
+        raise ValueError(
+            f"This Dataset has format {dataset.attrs['xlmm_format']}, saved by xlmm "
+            f"{dataset.attrs.get('xlmm_version', '?')}, but xlmm {__version__} reads formats up to {FORMAT}. "
+            "Upgrade xlmm to use it."
+        )
+    kind = dataset.attrs.get("xlmm_kind")
+    if kind not in kinds:
+        found = (
+            f"a {kind}" if kind else "a Dataset without xlmm's attrs (arithmetic drops them; sel keeps them)"
+        )
+        raise ValueError(f"This needs {wanted}, but got {found}.")
+    return str(kind)
+
+
+def feature_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
+    """The feature dimensions of a fit, a null or a result, in their order."""
+    name = next(name for name in ("stat", "beta", "estimate") if name in dataset)
+    return tuple(dim for dim in dataset[name].dims if dim not in ("term", "coef", "contrast"))
+
+
+def feature_coords(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]) -> xr.Coordinates:
+    """The coordinates that describe features, scalar ones included."""
+    allowed = set(dims)
+    others = [
+        name for name, variable in source.coords.variables.items() if not allowed.issuperset(variable.dims)
+    ]
+    return source.coords.to_dataset().drop_vars(others).coords
+
+
+def check_names(data: xr.DataArray, dims: Iterable[Hashable]) -> None:
+    """Refuse feature dimensions and coordinates whose names a fit or a result needs for itself."""
+    dims = list(dims)
+    for name in [*dims, *(n for n, v in data.coords.variables.items() if set(v.dims) <= set(dims))]:
+        if name in _OWN_NAMES:
+            raise ValueError(
+                f"The data have a dimension or coordinate {name!r}, a name that xlmm's results use themselves. "
+                f"Rename it, as in data.rename({{{name!r}: '{name}_'}})."
+            )
+
+
+def labels(values: Iterable[str]) -> np.ndarray:
+    """Text labels in the dtype that every file format stores alike."""
+    values = list(values)
+    return np.array(values, dtype=object if values else "U1")
+
+
+def with_dim(dataset: xr.Dataset, dim: str) -> xr.Dataset:
+    """Undo a scalar selection such as `.sel(term="condition")`, so that the dimension is there again."""
+    if dim in dataset.dims or dim not in dataset.coords:
+        return dataset
+    own = ("stat", "p", "null", "null_max", "observed_max", "tfce", "cluster", *_TERM_VARIABLES)
+    expanded = {
+        name: dataset[name].variable.set_dims((dim, *dataset[name].dims)) for name in own if name in dataset
+    }
+    return (
+        dataset.drop_vars([dim, *expanded])
+        .assign_coords({dim: labels([dataset[dim].item()])})
+        .assign(expanded)
+    )
+
+
+_TERM_VARIABLES = ("p_tail", "df_stat", "q_mean", "p_excess", "p_uncorrected", "threshold")
+
+
+def loaded(dataset: xr.Dataset, description: str, *also: Parts) -> tuple[xr.Dataset, list[list[Any]]]:
+    """The Dataset in memory, and the values of other work that shares its graph, computed in one pass."""
+    lazy: Mapping[Hashable, xr.Variable] = {
+        n: v for n, v in dataset.variables.items() if v.chunks is not None
+    }
+    if not lazy and not also:
+        return dataset, []
+    values = run(
+        *(Parts.of_array(variable.data) for variable in lazy.values()), *also, description=description
+    )
+    computed = {
+        name: v.copy(data=_from_chunks(v.data, blocks)) for (name, v), blocks in zip(lazy.items(), values)
+    }
+    coords = {name: computed.pop(name) for name in list(computed) if name in dataset.coords}
+    return dataset.assign(computed).assign_coords(coords) if lazy else dataset, values[len(lazy) :]
+
+
+def _from_chunks(array: Any, blocks: list[np.ndarray]) -> np.ndarray:
+    from dask.array.core import slices_from_chunks
+
+    out = np.empty(array.shape, array.dtype)
+    for where, block in zip(slices_from_chunks(array.chunks), blocks):
+        out[where] = block
+    return out

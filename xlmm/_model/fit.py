@@ -1,0 +1,179 @@
+"""Fit one model at every feature of labelled data."""
+
+import re
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlmm._core.graph import Parts, run
+from xlmm._core.layout import check_names, feature_coords, labels, stamp
+from xlmm._core.memory import require_memory
+from xlmm._core.tiles import Tiles, check_data
+from xlmm._core.warnings import warn
+from xlmm._model.design import Design, build_design, check_gaussian
+from xlmm._model.formula import NAME, parse
+from xlmm._model.gaussian import fit_gaussian
+from xlmm._model.health import warn_of_failures
+from xlmm._model.maps import DIMS, DTYPES, Maps, Status, dimension_labels, n_variance_parameters
+from xlmm._model.table import trial_table
+
+FAMILIES = ("gaussian", "binomial", "poisson")
+_TILE_OPERATIONS = 2e9  # keeps a task near a second, so that progress shows and an interrupt is prompt
+
+
+def fit(
+    data: xr.DataArray,
+    formula: str,
+    *,
+    reml: bool = True,
+    family: str = "gaussian",
+    totals: Any = None,
+    dim: str = "trial",
+) -> xr.Dataset:
+    """Fit a mixed model at every feature.
+
+    Parameters
+    ----------
+    data
+        Single trials. Predictors and grouping factors are coordinates along `dim`; every other dimension is a
+        feature dimension. A NaN drops that trial at that feature only. On a dask array the fit stays lazy.
+    formula
+        An lme4 formula, such as ``"~ condition + (1 + condition|subject) + (1|item)"``.
+    reml
+        Whether a Gaussian model is fitted by REML or by maximum likelihood.
+    family
+        ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+    totals
+        For binomial counts, the number of attempts behind each value.
+    dim
+        The dimension that runs over trials.
+
+    Returns
+    -------
+    xarray.Dataset
+        `beta`, `se`, `t`, `df` and `p` per coefficient; `F`, `df_num`, `df_den` and `p_term` per term; `sd`,
+        `corr` and `modes` of the random effects; and maps such as `sigma`, `loglik`, `converged` and `singular`.
+        These p-values are not corrected for the number of features.
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> eeg = xlmm.datasets.crossed_erp(n_channels=4)
+    >>> fit = eeg.lmm.fit("~ condition + (1|subject) + (1|item)")
+    >>> fit["t"].dims
+    ('coef', 'channel', 'time')
+    """
+    design = prepare(data, formula, dim, family=family, totals=totals)
+    tiles = tiles_for(design, data, dim)
+    parts = Parts.held(design).map(partial(fit_gaussian, reml=bool(reml)), tiles.matrices(data, dim))
+    attrs = {"family": family, "reml": int(bool(reml))}
+    out = build_fit(design, data, dim, tiles, parts, DIMS, attrs)
+    if data.chunks is None:
+        warn_of_failures(out, partial(_empty_cell, design, data, out))
+    return out
+
+
+def prepare(
+    data: xr.DataArray, formula: str, dim: str, family: str = "gaussian", totals: Any = None
+) -> Design:
+    """Check the input and build the design, with a warning if trials lack a predictor."""
+    check_data(data, dim)
+    check_names(data, (d for d in data.dims if d != dim))
+    if family not in FAMILIES:
+        raise ValueError(f"family={family!r} is not known. Use one of {FAMILIES}.")
+    if totals is not None and family != "binomial":
+        raise ValueError(
+            f"totals= is for binomial counts, but the family is {family!r}. Pass family='binomial'."
+        )
+    _check_response(parse(formula).response, totals)
+    design = build_design(formula, trial_table(data, dim))
+    if family == "gaussian":
+        check_gaussian(design)
+    if design.missing:
+        causes = ", ".join(f"{count} lack {name!r}" for name, count in design.missing.items())
+        dropped = data.sizes[dim] - len(design.rows)
+        warn(f"{dropped} of {data.sizes[dim]} trials are dropped because a predictor is missing: {causes}.")
+    return design
+
+
+def tiles_for(design: Design, data: xr.DataArray, dim: Hashable) -> Tiles:
+    """The grid for fitting and resampling, having refused a model that is too large."""
+    columns = sorted(len(factor.levels) * len(factor.effects) for factor in design.factors)
+    dense, parameters = sum(columns[:-1]) + design.x.shape[1], n_variance_parameters(design)
+    require_memory(
+        8 * dense * (dense * (12 + parameters) + 3 * sum(columns[-1:])),
+        f"A model with {dense:,} columns outside its largest grouping factor",
+        "Remove slopes or a grouping factor.",
+    )
+    return Tiles.of(data, dim, int(_TILE_OPERATIONS / (dense**3 * parameters)))
+
+
+def build_fit(
+    design: Design,
+    data: xr.DataArray,
+    dim: str,
+    tiles: Tiles,
+    parts: Parts,
+    variables: dict[str, tuple[str, ...]],
+    attrs: dict[str, Any],
+) -> xr.Dataset:
+    """The labelled fit, from parts that each give one tile's `variables`. It is lazy if the data are."""
+    names = dimension_labels(design)
+    sizes = {d: len(values) for d, values in names.items()} | {
+        "variance_parameter": n_variance_parameters(design)
+    }
+    shapes = {name: tuple(sizes[d] for d in dims) for name, dims in variables.items()}
+    if data.chunks is None:
+        n_bytes = 16 * sum(int(np.prod(shape)) for shape in shapes.values()) * (data.size // data.sizes[dim])
+        require_memory(
+            n_bytes, "This fit", "Fit fewer features, or chunk the data and write the lazy fit to Zarr."
+        )
+        maps: list[Maps] = run(parts, description="Fitting", in_memory=True)[0]
+        arrays = {name: tiles.assemble([tile.pop(name) for tile in maps]) for name in variables}
+    else:
+        arrays = tiles.join(parts, {name: (shape, DTYPES.get(name, float)) for name, shape in shapes.items()})
+    units = {"units": data.attrs["units"]} if "units" in data.attrs and attrs["family"] == "gaussian" else {}
+    meanings = {
+        "flag_values": np.array(list(Status), np.int8),
+        "flag_meanings": " ".join(s.name.lower() for s in Status),
+    }
+    own_attrs: dict[str, Any] = {"sigma": units, "status": meanings}
+    return xr.Dataset(
+        {name: ((*dims, *tiles.dims), arrays[name], own_attrs.get(name)) for name, dims in variables.items()},
+        feature_coords(data, tiles.dims).assign({d: labels(values) for d, values in names.items()}),
+        stamp("fit")
+        | attrs
+        | {
+            "formula": design.coding.formula,
+            "design": design.coding.to_json(),
+            "trial_dim": dim,
+            "trials": design.fingerprint,
+            "signal_units": str(data.attrs.get("units", "")),
+            "warnings_pending": int(data.chunks is not None),
+        },
+    )
+
+
+def _check_response(response: str, totals: Any) -> None:
+    if (
+        response
+        and not re.fullmatch(NAME, response)
+        and not (response.startswith("cbind") and totals is not None)
+    ):
+        raise ValueError(
+            f"The formula's left-hand side is {response}, but the outcome is always the array itself. Transform the "
+            "array and drop the left-hand side; for binomial counts pass the attempts as totals=."
+        )
+
+
+def _empty_cell(design: Design, data: xr.DataArray, fitted: xr.Dataset) -> str | None:
+    """Name a cell that missing values emptied at a feature that could not be estimated."""
+    status = fitted["status"]
+    places = np.argwhere((status.values == Status.NOT_ESTIMABLE) & (fitted["n_obs"].values > 0))
+    for place in places[:1]:
+        values = data.variable.isel(dict(zip(status.dims, place))).values
+        return design.columns.empty_cell(np.isfinite(values[design.rows]))
+    return None

@@ -1,0 +1,124 @@
+"""Bring a fit together with its data again, and refuse data that it was not fitted to."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xlmm._core.graph import Parts
+from xlmm._core.layout import check_kind, feature_dims
+from xlmm._core.tiles import Tiles, check_data
+from xlmm._kernels.trials import subtract
+from xlmm._model.coding import Coding
+from xlmm._model.design import Design, build_design
+from xlmm._model.fit import tiles_for
+from xlmm._model.gaussian import checked_survey
+from xlmm._model.maps import DIMS, dimension_labels, whitened_coefficients
+from xlmm._model.table import trial_table
+
+MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
+_REMEDY = "Pass the data that were fitted, with their trials in the same order, or fit these data."
+_NEEDED = ("beta", "modes", "sd", "corr", "sigma", "n_obs", "checksum")
+
+
+class Pair(NamedTuple):
+    """Data and their fit, tile by tile."""
+
+    design: Design
+    fit: xr.Dataset  # at the data's features
+    tiles: Tiles
+    y: Parts  # the matrices that were fitted, checked when they are computed
+    maps: Parts
+    lazy: bool
+
+
+def identity(fit: xr.Dataset) -> str:
+    """What tells one fit's marginal data from another's."""
+    return "|".join(str(fit.attrs[name]) for name in ("formula", "family", "reml", "trials"))
+
+
+def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
+    """Match trials and features now, and values when they are computed. Marginal data get their modes back."""
+    check_kind(fit, "fit")
+    if "trials" not in fit.attrs or not all(name in fit for name in _NEEDED):
+        raise ValueError(
+            "This needs a whole fit from .lmm.fit; this one is of another kind or lacks variables."
+        )
+    dim = fit.attrs["trial_dim"]
+    check_data(data, dim)
+    marginal = MARGINAL in data.attrs
+    if marginal and data.attrs[MARGINAL] != identity(fit):
+        raise ValueError(
+            f"These are the marginal data of another fit ({str(data.attrs[MARGINAL]).rsplit('|', 3)[0]}). "
+            "Pass that fit, or use the original data."
+        )
+    design = _same_design(data, fit, dim)
+    fit = _at_features(fit, data, dim)
+    for name, expected in dimension_labels(design).items():
+        if name != "term" and (name not in fit.dims or fit[name].values.tolist() != expected):
+            raise ValueError(
+                f"The fit was subset or reordered along {name!r}. Pass it whole; terms= picks terms."
+            )
+    tiles = tiles_for(design, data, dim)
+    maps = tiles.split({name: fit[name].variable.transpose(..., *DIMS[name]) for name in _NEEDED})
+    y = Parts.held(design).map(_original if marginal else _verified, tiles.matrices(data, dim), maps)
+    return Pair(design, fit, tiles, y, maps, data.chunks is not None or fit["beta"].chunks is not None)
+
+
+def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """y less Z u in float64, at the design's trials."""
+    sparse, coefficients = design.sparse, whitened_coefficients(design, {"modes": modes})
+    return subtract(y, design.rows, sparse.index, sparse.value, coefficients)
+
+
+def _same_design(data: xr.DataArray, fit: xr.Dataset, dim: str) -> Design:
+    known = Coding.from_json(fit.attrs["design"])
+    if data.sizes[dim] != known.n_trials:
+        raise ValueError(
+            f"The fit is of {known.n_trials} trials, but these data have {data.sizes[dim]}. {_REMEDY}"
+        )
+    try:
+        design = build_design(fit.attrs["formula"], trial_table(data, dim), known)
+    except ValueError as error:
+        raise ValueError(f"The fit is not of these data. {error}") from None
+    if design.fingerprint != fit.attrs["trials"]:
+        raise ValueError(
+            f"The fit is of trials with other predictors or groups than these data have. {_REMEDY}"
+        )
+    return design
+
+
+def _at_features(fit: xr.Dataset, data: xr.DataArray, dim: str) -> xr.Dataset:
+    """Select the data's features from the fit by label, with the dimensions in the data's order."""
+    dims = [d for d in data.dims if d != dim]
+    try:
+        for name in feature_dims(fit):
+            if (
+                name in fit.indexes
+                and name in data.coords
+                and not fit.indexes[name].equals(data.indexes.get(name))
+            ):
+                fit = fit.sel({name: data[name].variable})
+    except (KeyError, ValueError):
+        raise ValueError(f"The data have labels along {name!r} that the fit lacks. {_REMEDY}") from None
+    have, want = {d: fit.sizes[d] for d in feature_dims(fit)}, {d: data.sizes[d] for d in dims}
+    if have != want:
+        raise ValueError(f"The fit has the features {have}, but these data have {want}. {_REMEDY}")
+    return fit if list(have) == dims else fit.transpose(..., *dims)
+
+
+def _verified(
+    design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], rounded: bool = False
+) -> np.ndarray:
+    counts, checksum, squares, _ = checked_survey(y, design.rows)
+    tolerance = (1e-6 if rounded or y.dtype == np.float32 else 1e-10) * np.sqrt(squares)
+    if (counts != maps["n_obs"]).any() or (np.abs(checksum - maps["checksum"]) > tolerance).any():
+        raise ValueError(f"The fit is of other values than these data hold. {_REMEDY}")
+    return y
+
+
+def _original(design: Design, marginal: np.ndarray, maps: Mapping[str, np.ndarray]) -> np.ndarray:
+    y = np.full(marginal.shape, np.nan)
+    y[design.rows] = without_modes(design, marginal, -maps["modes"])
+    return _verified(design, y, maps, rounded=True)

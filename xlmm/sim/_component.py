@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from xlmm._model.design import Design, build_design
 from xlmm.sim._design import column
-from xlmm.sim._matrices import matrices
 from xlmm.sim._noise import blocks, root
 from xlmm.sim._shapes import Pattern, Waveform, curve, gains
 from xlmm.sim._space import Space
@@ -104,13 +104,23 @@ def _covariance_factor(component: Component, name: str, effects: Sequence[str]) 
     return root(corr) * sd
 
 
+def _model(formula: str, table: pd.DataFrame) -> Design:
+    if len(table) == 1:  # no model can be fitted to one trial, but its waveform can be drawn
+        twice = build_design(formula, pd.concat([table, table], ignore_index=True))
+        return replace(twice, x=twice.x[:1], offset=twice.offset[:1])
+    model = build_design(formula, table)
+    if model.missing:
+        raise ValueError(f"Some trials lack a value of {list(model.missing)}; fill them or drop those rows.")
+    return model
+
+
 class ComponentSource:
     """A `Component` bound to the trials and the space, ready to draw many times."""
 
     def __init__(self, component: Component, table: pd.DataFrame, space: Space) -> None:
         self.component, self.space = component, space
-        self.model = matrices(component.formula, table)
-        self.beta = _in_order(component.beta, self.model.coefs, "beta")
+        self.model = _model(component.formula, table)
+        self.beta = _in_order(component.beta, self.model.coding.coefs, "beta")
         names = [factor.name for factor in self.model.factors]
         if set(component.sd) != set(names) or not set(component.corr) <= set(names):
             raise ValueError(
@@ -131,7 +141,7 @@ class ComponentSource:
         ]
 
     def amplitudes(self, rng: np.random.Generator, n_runs: int) -> np.ndarray:
-        amplitude = np.repeat((self.model.x @ self.beta)[:, None], n_runs, axis=1)
+        amplitude = np.repeat((self.model.x @ self.beta + self.model.offset)[:, None], n_runs, axis=1)
         for factor, mixer in zip(self.model.factors, self.mixers):
             effects = rng.standard_normal((factor.codes.max() + 1, n_runs, len(mixer))) @ mixer
             for j in range(len(mixer)):

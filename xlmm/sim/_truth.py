@@ -1,7 +1,6 @@
 """The true effects of simulated data, and how well a result recovers them."""
 
 import json
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,10 +12,15 @@ from xlmm.sim._space import Space
 TRUTH = "xlmm_truth"
 
 
-def _term_sizes(source: ComponentSource) -> dict[str, list[float]]:
-    sizes: dict[str, list[float]] = {}
-    for name, value in zip(source.model.coefs, source.beta):
-        sizes.setdefault(re.sub(r"\[.*?\]", "", name), []).append(float(value))
+def term_sizes(source: ComponentSource) -> dict[str, list[float]]:
+    """Each term's Type III contrasts of the coefficients, without rounding error where they cancel."""
+    sizes = {}
+    for term in source.model.coding.hypotheses:
+        rows = source.model.hypothesis(term)
+        values = rows @ source.beta
+        sizes[term] = np.where(
+            np.abs(values) > 1e-10 * (np.abs(rows) @ np.abs(source.beta)), values, 0
+        ).tolist()
     return sizes
 
 
@@ -24,8 +28,8 @@ def record_truth(sources: Sequence[ComponentSource], space: Space) -> str:
     """The truth in factored form, as JSON: small enough for an attribute, and safe in any file format."""
     components = [
         {
-            "beta": dict(zip(source.model.coefs, source.beta.tolist())),
-            "terms": _term_sizes(source),
+            "beta": dict(zip(source.model.coding.coefs, source.beta.tolist())),
+            "terms": term_sizes(source),
             "pattern": source.pattern.tolist(),
             "waveform": source.mean_waveform().tolist(),
         }

@@ -1,0 +1,128 @@
+"""Results as MNE objects, for MNE's own figures."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlmm._core.layout import check_kind
+from xlmm._io.messages import examples, optional
+
+
+def to_mne(
+    result: xr.Dataset,
+    term: str | None = None,
+    *,
+    alpha: float = 0.05,
+    variable: str = "stat",
+    info: Any = None,
+) -> tuple[Any, np.ndarray]:
+    """Turn one term of a result into an MNE Evoked and a mask of where it is significant.
+
+    MNE's figures scale values as if they were volts or teslas, so pass them ``scalings=1``.
+
+    Parameters
+    ----------
+    result : Dataset
+        A result over ``channel``, ``time`` or both, and perhaps ``freq``.
+    term : str, optional
+        The term; needed when the result has several.
+    alpha : float
+        The mask is ``p <= alpha``.
+    variable : str
+        The map to convert, such as ``"stat"``, ``"tfce"`` or ``"p"``.
+    info : mne.Info, optional
+        The recording's own info, whose channel order and sensor descriptions are then used. By default
+        one is made from the result's channel names, types and positions.
+
+    Returns
+    -------
+    evoked : mne.Evoked or mne.time_frequency.AverageTFR
+        The latter for a result over ``freq``. A channel without any estimate is marked bad.
+    mask : ndarray of bool
+        Of the shape of ``evoked.data``.
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> eeg = xlmm.datasets.crossed_erp(n_subjects=8, n_items=8, seed=1)
+    >>> result = eeg.lmm.test("~ condition + (1|subject)", n_resamples=99, seed=1)
+    >>> evoked, mask = result.lmm.to_mne("condition")
+    >>> evoked.comment, mask.shape == evoked.data.shape
+    ('condition', True)
+    """
+    mne = optional("mne", "to_mne")
+    check_kind(result, "result")
+    terms = result["term"].values.tolist() if "term" in result.dims else [result["term"].item()]
+    if term not in terms and (term is not None or len(terms) > 1):
+        raise ValueError(f"Choose one of the result's terms: {examples(terms, 20)} (got {term!r}).")
+    maps = [name for name, array in result.data_vars.items() if set(array.dims) == set(result["p"].dims)]
+    if variable not in maps:
+        raise ValueError(f"variable must be one of {examples(maps, 20)}, not {variable!r}.")
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    term = term or terms[0]
+    own = result[list({variable, "p"})]
+    own = _in_mne_order(own.sel(term=term) if "term" in own.dims else own, info)
+    times, rate = _sampling(own["time"].values)
+    info = _info(own, rate, info)
+    values = own[variable].values.astype(float)
+    info["bads"] = [name for name, row in zip(info.ch_names, values) if np.isnan(row).all()]
+    if "freq" in own.dims:
+        converted = mne.time_frequency.AverageTFRArray(info, values, times, own["freq"].values, comment=term)
+    else:
+        converted = mne.EvokedArray(values, info, comment=term, verbose="error").shift_time(
+            times[0], relative=False
+        )
+    return converted, own["p"].values <= alpha
+
+
+def _in_mne_order(maps: xr.Dataset, info: Any) -> xr.Dataset:
+    maps = maps.rename(frequency="freq") if "frequency" in maps.dims and "freq" not in maps.dims else maps
+    if others := [dim for dim in maps.dims if dim not in ("channel", "freq", "time")]:
+        raise ValueError(
+            f"MNE has no place for the dimension {examples(others)}. Select one value with .sel first."
+        )
+    for dim, default in (("channel", "signal"), ("time", 0.0)):
+        if dim not in maps.dims:
+            maps = maps.expand_dims(dim) if dim in maps.coords else maps.expand_dims({dim: [default]})
+    if info is not None:
+        if absent := [name for name in maps["channel"].values if name not in info.ch_names]:
+            raise ValueError(
+                f"info lacks the result's channels {examples(absent)}. Pass one that has them all."
+            )
+        maps = maps.sel(channel=[name for name in info.ch_names if name in maps.indexes["channel"]])
+    return maps.sortby("time").transpose("channel", ..., "time")
+
+
+def _sampling(times: np.ndarray) -> tuple[np.ndarray, float]:
+    times = times / np.timedelta64(1, "s") if times.dtype.kind == "m" else times.astype(float)
+    step = (times[-1] - times[0]) / (times.size - 1) if times.size > 1 else 1.0
+    if not np.allclose(np.diff(times), step, rtol=0.05):
+        raise ValueError("MNE needs evenly spaced times, and the result's are not. Select an even stretch.")
+    return times, 1 / step
+
+
+def _info(maps: xr.Dataset, rate: float, template: Any) -> Any:
+    """A new Info at the result's sampling rate, which may not be the recording's."""
+    mne = optional("mne", "to_mne")
+    names = [str(name) for name in maps["channel"].values]
+    types = np.broadcast_to(maps["ch_type"].values if "ch_type" in maps.coords else "eeg", len(names))
+    info = mne.create_info(names, rate, [str(kind) for kind in types])
+    if template is not None:
+        for name, channel in zip(names, info["chs"]):
+            channel.update(deepcopy(template["chs"][template.ch_names.index(name)]))
+        info["dev_head_t"] = template["dev_head_t"]
+    elif all(name in maps.coords for name in "xyz"):
+        places = np.column_stack([np.broadcast_to(maps[name], len(names)) for name in "xyz"])
+        for channel, place in zip(info["chs"], places):
+            channel["loc"][:3] = place
+        electrodes = {
+            n: p for n, p, kind in zip(names, places, types) if kind == "eeg" and np.isfinite(p).all()
+        }
+        if electrodes and set(types) == {"eeg"}:
+            info.set_montage(
+                mne.channels.make_dig_montage(electrodes, coord_frame="head"), on_missing="ignore"
+            )
+    return info

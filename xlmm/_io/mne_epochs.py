@@ -1,0 +1,167 @@
+"""MNE's Epochs, EpochsTFR and EpochsSpectrum, in memory and in FIF files."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlmm._io.columns import warn_of_slips
+from xlmm._io.combine import Part, combine
+from xlmm._io.messages import examples, optional, parsing
+from xlmm._io.metadata import Metadata, flat, join_tables
+from xlmm._io.recording import check, pick, recording, with_condition, with_labels, with_subject
+from xlmm._io.units import square
+
+_NOT_DATA = {
+    *("stim", "eog", "ecg", "emg", "misc", "resp", "bio", "temperature", "gsr", "eyegaze"),
+    *("chpi", "exci", "ias", "syst", "ref_meg", "dipole", "gof"),
+}
+_UNITS = dict.fromkeys(("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio"), "V") | {
+    "mag": "T",
+    "ref_meg": "T",
+    "grad": "T/m",
+    "csd": "V/m^2",
+    "hbo": "M",
+    "hbr": "M",
+}
+
+
+def from_mne(
+    epochs: Any,
+    *,
+    picks: str | Sequence[str] | None = None,
+    metadata: Metadata | None = None,
+    on: str | Sequence[str] | None = None,
+) -> xr.DataArray:
+    """Turn MNE epochs into single trials.
+
+    Channels are aligned by name. One that is marked bad or is absent for a subject is NaN for that
+    subject alone. Values stay in MNE's SI units.
+
+    Parameters
+    ----------
+    epochs : Epochs, EpochsTFR or EpochsSpectrum, or a list or a mapping of them
+        A mapping is ``{subject: epochs}``, or ``{subject: [epochs, ...]}`` for several runs. In a list,
+        each item without a ``subject`` in its metadata is a subject of its own: "1", "2", ...
+    picks : str or list of str, optional
+        Channel names or types to keep. By default brain signals: no stimulus, EOG, ECG, EMG or
+        miscellaneous channels, and pupil size only where there is nothing else.
+    metadata, on : optional
+        Trial tables to join and their key columns, as in `read_epochs`.
+
+    Returns
+    -------
+    DataArray
+        Over (trial, channel, time), with ``freq`` for spectral data. Along ``trial`` lie ``subject``,
+        the columns of ``epochs.metadata``, ``epoch`` (``epochs.selection``) and ``event`` (the event's
+        name, also called ``condition`` unless you have such a column). Along ``channel`` lie ``ch_type``
+        and the positions ``x``, ``y``, ``z``.
+
+    Examples
+    --------
+    >>> import mne, numpy as np, xlmm
+    >>> info = mne.create_info(["Cz", "Pz", "EOG"], 100.0, ["eeg", "eeg", "eog"])
+    >>> epochs = mne.EpochsArray(np.zeros((4, 3, 10)), info, verbose=False)
+    >>> eeg = xlmm.from_mne({"05": epochs, "07": epochs})
+    >>> dict(eeg.sizes), eeg.attrs["units"]
+    ({'trial': 8, 'channel': 2, 'time': 10}, 'V')
+    """
+    parts = []
+    if isinstance(epochs, Mapping):
+        for subject, own in epochs.items():
+            for one in own if isinstance(own, list | tuple) else [own]:
+                data = _convert(one, f"subject {subject}", picks)
+                parts.append(Part(f"subject {subject}", with_labels(data, {"subject": str(subject)})))
+    elif isinstance(epochs, list | tuple):
+        parts = [Part(f"item {i}", _convert(one, f"item {i}", picks)) for i, one in enumerate(epochs, 1)]
+        for i, (source, data) in enumerate(parts):
+            if "subject" not in data.coords:
+                parts[i] = Part(source, with_labels(data, {"subject": str(i + 1)}))
+    else:
+        parts = [Part("The data", _convert(epochs, "The data", picks))]
+    if not parts:
+        raise ValueError(f"from_mne got an empty {type(epochs).__name__}. Give it one Epochs per subject.")
+    return with_condition(join_tables(combine(parts), metadata, on))
+
+
+def read_fif(path: Path, picks: str | Sequence[str] | None) -> xr.DataArray:
+    mne = optional("mne", "Reading FIF")
+    with parsing(path, "MNE epochs (continuous and averaged files hold none)"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.filterwarnings("error", "Invalid tag")  # MNE's only sign of a file that ends early
+        epochs = mne.read_epochs(path, preload=True, verbose="warning")
+    data = _convert(epochs, str(path), picks)
+    single = data.astype(np.float32)
+    return single if np.array_equal(single, data, equal_nan=True) else data
+
+
+def _convert(epochs: Any, source: str, picks: str | Sequence[str] | None) -> xr.DataArray:
+    mne = optional("mne", "from_mne")
+    spectral = isinstance(epochs, mne.time_frequency.EpochsTFR | mne.time_frequency.EpochsSpectrum)
+    if not spectral and not isinstance(epochs, mne.BaseEpochs):
+        raise ValueError(
+            f"Expected MNE Epochs, EpochsTFR or EpochsSpectrum, got {type(epochs).__name__}. Cut a "
+            "continuous recording into epochs and do not average them; for files use read_epochs."
+        )
+    if not spectral and not epochs.preload:
+        epochs = epochs.copy().drop_bad(verbose="error")  # only now is it known which trials remain
+    if len(epochs.events) == 0:
+        raise ValueError(f"{source} is empty: all its epochs were dropped. Leave it out.")
+    values = epochs.data if spectral else epochs.get_data(copy=False, verbose="error")
+    axes = {"freq": epochs.freqs} if spectral else {}
+    if not isinstance(epochs, mne.time_frequency.EpochsSpectrum):
+        axes["time"] = epochs.times
+    if values.ndim != 2 + len(axes):
+        raise ValueError(f"{source} has separate tapers or segments. Compute power, which averages them.")
+    types = epochs.get_channel_types()
+    units = [_UNITS.get(kind, "") for kind in types]
+    if spectral:
+        units = [_spectral_unit(epochs, unit, "time" in axes) for unit in units]
+    trials = _trials(epochs, source)
+    data = recording(
+        values, epochs.ch_names, axes, trials, types=types, units=units, positions=_positions(epochs)
+    )
+    data = pick(data, _data_types(types, source) if picks is None else picks, source).copy()
+    data.values[:, np.isin(data["channel"], epochs.info["bads"])] = np.nan
+    return check(with_subject(data), source)
+
+
+def _data_types(types: list[str], source: str) -> list[str]:
+    kept = set(types) - _NOT_DATA
+    if not kept:
+        raise ValueError(
+            f"{source} has no data channels, only {examples(set(types))}. Choose some with picks=."
+        )
+    return sorted(kept - {"pupil"} or kept)
+
+
+def _spectral_unit(spectral: Any, unit: str, over_time: bool) -> str:
+    """The unit of power; unknown for phases and after a baseline correction, which MNE does not record."""
+    if getattr(spectral, "baseline", None) is not None or np.real(spectral.data).min() < 0:
+        return ""
+    return square(unit) + ("" if over_time or not unit else "/Hz")
+
+
+def _trials(epochs: Any, source: str) -> pd.DataFrame:
+    names = {code: name for name, code in (epochs.event_id or {}).items()}
+    events = [names.get(code, str(code)) for code in epochs.events[:, 2]]
+    columns = pd.DataFrame(index=range(len(events))) if epochs.metadata is None else flat(epochs.metadata)
+    warn_of_slips(columns, source)
+    own = {"event": pd.Series(events, dtype=object), "epoch": np.asarray(epochs.selection)}
+    return columns.assign(**{name: column for name, column in own.items() if name not in columns})
+
+
+def _positions(epochs: Any) -> np.ndarray:
+    """In the head's frame; MEG sensors are stored in the device's."""
+    mne = optional("mne", "from_mne")
+    channels, to_head = epochs.info["chs"], epochs.info["dev_head_t"]
+    positions = np.array([channel["loc"][:3] for channel in channels])
+    positions[np.all(positions == 0, axis=1)] = np.nan
+    in_device = [channel["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_DEVICE for channel in channels]
+    if to_head is not None and any(in_device):
+        positions[in_device] = mne.transforms.apply_trans(to_head, positions[in_device])
+    return positions

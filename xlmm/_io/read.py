@@ -1,0 +1,264 @@
+"""From paths to one labelled array."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xlmm._core.warnings import warn
+from xlmm._io import names
+from xlmm._io.arrays import read_array
+from xlmm._io.brainvision import read_brainvision
+from xlmm._io.combine import Part, combine
+from xlmm._io.dataframe import Names, table_to_array
+from xlmm._io.eeglab import read_eeglab
+from xlmm._io.electrodes import sidecar, with_positions
+from xlmm._io.fieldtrip import read_fieldtrip
+from xlmm._io.messages import examples
+from xlmm._io.metadata import Metadata, join_tables
+from xlmm._io.mne_epochs import read_fif
+from xlmm._io.names import PathLike
+from xlmm._io.recording import (
+    channel_units,
+    check,
+    keep_channels,
+    pick,
+    with_condition,
+    with_labels,
+    with_subject,
+    with_units,
+)
+from xlmm._io.table import TABLE_SUFFIXES, read_table
+
+Paths = PathLike | Iterable[PathLike]
+_ARRAY_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf", ".zarr")
+_HEADERS = {".fdt": ".set", ".vmrk": ".vhdr", ".dat": ".vhdr", ".eeg": ".vhdr", ".seg": ".vhdr"}
+
+
+@dataclass(frozen=True)
+class _Options:
+    picks: Names | None
+    variable: str | None
+    layout: dict[str, Any]
+    text: dict[str, Any]
+
+
+def read_epochs(
+    path_or_paths: Paths | Mapping[Any, Paths],
+    *,
+    metadata: Metadata | None = None,
+    on: Names | None = None,
+    pattern: str | None = None,
+    picks: Names | None = None,
+    tmin: float | None = None,
+    tmax: float | None = None,
+    units: str | None = None,
+    positions: PathLike | None = None,
+    variable: str | None = None,
+    value: Names | None = None,
+    trial: Names | None = None,
+    dims: Sequence[str] | Mapping[str, str] | None = None,
+    time_unit: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> xr.DataArray:
+    """Read epoched files, and their trial tables, as single trials.
+
+    Reads MNE ``-epo.fif``, EEGLAB ``.set``, FieldTrip ``.mat``, segmented BrainVision ``.vhdr``, NetCDF,
+    Zarr, and long or wide CSV, TSV and xlsx tables. Channels are aligned by name and converted to the
+    first file's unit. Files whose time axes differ are refused.
+
+    Parameters
+    ----------
+    path_or_paths : path, glob, list of them, or mapping
+        A mapping is ``{subject: paths}``. Otherwise the subject comes from `pattern`, the file's own
+        ``subject`` column, a BIDS name (``sub-05_...``) or the file's stem, in that order.
+    metadata : path, glob, DataFrame, list of them, or {subject: table}, optional
+        Tables of trials, subjects or items. Each is joined on the columns that it shares with the trials
+        if those tell its rows apart, else by order within each subject, where the counts must match.
+    on : str or list of str, optional
+        The key columns, in place of the shared ones. A numeric key that the trials lack gives their order.
+    pattern : str, optional
+        A template for the paths, such as ``"{subject}_{condition}.set"``. Each field becomes a coordinate.
+    picks : str or list of str, optional
+        Channel names or types to keep, such as ``"eeg"``. By default a FIF file's data channels, and all
+        but the trigger channels of other files.
+    tmin, tmax : float, optional
+        Keep the times from `tmin` to `tmax` seconds, both included.
+    units : str, optional
+        The signal's unit in files that state none, such as ``"uV"``.
+    positions : path, optional
+        A table of ``name``, ``x``, ``y`` and ``z``. By default the files' own positions, or else those of
+        a BIDS ``_electrodes.tsv`` beside them.
+    variable : str, optional
+        The variable to read, where a FieldTrip, NetCDF or Zarr file holds several.
+    value, trial, dims, time_unit : optional
+        The layout of signals in tables, as in `from_dataframe`.
+    encoding : str, optional
+        The encoding of text tables that are not UTF-8 and have no byte-order mark.
+    decimal : {".", ","}, optional
+        The decimal mark of text tables, where a number such as ``1,250`` leaves it open.
+
+    Returns
+    -------
+    DataArray
+        Over ``trial`` and the files' dimensions, with times in seconds. Along ``trial`` lie ``subject``,
+        ``event`` (the time-locking event, also called ``condition`` unless you have such a column), the
+        files' own trial fields and the tables' columns.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, xlmm
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for subject in ("05", "07"):
+    ...         path = pathlib.Path(folder, f"sub-{subject}_pupil.csv")
+    ...         _ = path.write_text("epoch,time,size\\n0,0.0,3.1\\n0,0.5,3.4\\n1,0.0,2.9\\n1,0.5,3.0\\n")
+    ...     pupil = xlmm.read_epochs(f"{folder}/sub-*.csv")
+    >>> dict(pupil.sizes), pupil["subject"].values.tolist()
+    ({'trial': 4, 'time': 2}, ['05', '05', '07', '07'])
+    """
+    files = _files(path_or_paths, pattern)
+    text = {"encoding": encoding, "decimal": decimal}
+    options = _Options(
+        picks, variable, {"value": value, "trial": trial, "dims": dims, "time_unit": time_unit}, text
+    )
+    parts = []
+    for path, given in files.items():
+        data = _crop(_read(path, options), tmin, tmax, path)
+        if units is not None:
+            data = with_units(data, [own or units for own in channel_units(data)])
+        if (
+            positions is None
+            and "x" not in data.coords
+            and "channel" in data.dims
+            and (file := sidecar(path))
+        ):
+            data = with_positions(data, file)
+        inferred = {
+            name: label for name, label in names.bids_entities(path).items() if name not in data.coords
+        }
+        parts.append(Part(str(path), with_labels(data, inferred | given)))
+    guessed = _guess_subjects(parts)
+    data = combine(parts)
+    if positions is not None:
+        data = with_positions(data, names.expand(positions)[0])
+    _warn_of_unknown_picks(data, picks)
+    own_labels = len(files) == 1 and _is_array(next(iter(files)))
+    data = join_tables(data, metadata, on, guessed_subjects=bool(guessed), trial_is_key=own_labels, **text)
+    if len(guessed) > 1 and set(guessed) <= set(data["subject"].values):
+        names.warn_of_crossed_names(guessed)
+    tabular = all(_is_array(path) or path.suffix.lower() in TABLE_SUFFIXES for path in files)
+    return data if tabular else with_condition(data)
+
+
+def _files(paths: Paths | Mapping[Any, Paths], pattern: str | None) -> dict[Path, dict[str, str]]:
+    """Each file to read, with the labels that the user gave it."""
+    if isinstance(paths, Mapping):
+        found = [(path, {"subject": str(key)}) for key, own in paths.items() for path in names.expand(own)]
+    else:
+        found = [(path, {}) for path in names.expand(paths if isinstance(paths, Iterable) else [paths])]
+    if not found:
+        raise ValueError(
+            "read_epochs got no paths. Check the folder and the glob that should list the files."
+        )
+    if twice := [
+        str(path) for path, count in Counter(path.resolve() for path, _ in found).items() if count > 1
+    ]:
+        raise ValueError(
+            f"The files {examples(twice, 3)} are given twice, which would count their trials twice."
+        )
+    headers = {path.with_suffix(path.suffix.lower()) for path, _ in found}
+    files = {}
+    for path, labels in found:
+        # A glob such as s01.* also finds the files that a header reads for itself.
+        if not (
+            path.suffix.lower() in _HEADERS and path.with_suffix(_HEADERS[path.suffix.lower()]) in headers
+        ):
+            files[path] = (names.match_pattern(path, pattern) if pattern else {}) | labels
+    return {path: labels for path, labels in files.items() if not _continues(path, files)}
+
+
+def _continues(path: Path, files: Iterable[Path]) -> bool:
+    """Whether this is a later piece of a split FIF file, which MNE reads along with the first."""
+    first = re.sub(r"(?<=epo)-\d+(?=\.fif)|(?<=_split-)\d+(?=_epo\.fif)", _first_piece, path.name)
+    return first != path.name and path.with_name(first) in files
+
+
+def _first_piece(number: re.Match[str]) -> str:
+    return "" if number[0].startswith("-") else "01"
+
+
+def _is_array(path: Path) -> bool:
+    return path.suffix.lower() in _ARRAY_SUFFIXES or any(
+        (path / n).exists() for n in ("zarr.json", ".zgroup")
+    )
+
+
+def _read(path: Path, options: _Options) -> xr.DataArray:
+    suffix = path.suffix.lower()
+    if _is_array(path):
+        data = read_array(path, options.variable)
+    elif path.is_dir():
+        raise ValueError(f"{path} is a folder. Name the files in it, as in '{path / '*-epo.fif'}'.")
+    elif path.name.lower().endswith((".fif", ".fif.gz")):
+        return read_fif(path, options.picks)
+    elif suffix == ".set":
+        data = read_eeglab(path)
+    elif suffix == ".mat":
+        data = read_fieldtrip(path, options.variable)
+    elif suffix == ".vhdr":
+        data = read_brainvision(path)
+    elif suffix in TABLE_SUFFIXES:
+        data = table_to_array(read_table(path, **options.text), str(path), **options.layout)
+    elif suffix in _HEADERS:
+        raise ValueError(
+            f"{path} is read through its header. Give {path.with_suffix(_HEADERS[suffix])} instead."
+        )
+    else:
+        raise ValueError(
+            f"{path} is of a type that xlmm does not read. It reads epochs from .fif, .set, .mat, .vhdr, "
+            ".nc, .zarr, .csv, .tsv and .xlsx; cut other recordings into epochs with MNE and use from_mne."
+        )
+    if options.picks is not None:
+        data = pick(data, options.picks, str(path))
+    elif "ch_type" in data.coords and data["ch_type"].dims == ("channel",):
+        data = keep_channels(data, data["ch_type"].values != "stim")
+    return with_subject(check(data, str(path)))
+
+
+def _crop(data: xr.DataArray, tmin: float | None, tmax: float | None, path: Path) -> xr.DataArray:
+    if tmin is None and tmax is None:
+        return data
+    if "time" not in data.indexes:
+        raise ValueError(f"{path} has no time axis to crop; its dimensions are {examples(data.dims)}.")
+    times = data["time"].values
+    low, high = -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax
+    kept = (times >= low - 1e-6) & (times <= high + 1e-6)
+    if not kept.any():
+        raise ValueError(
+            f"{path} has no times from {low:g} to {high:g} s; it runs from {times[0]:g} to {times[-1]:g}."
+        )
+    return data.isel(time=kept)
+
+
+def _guess_subjects(parts: list[Part]) -> list[str]:
+    """Name the parts that have no subject yet after their files."""
+    unnamed = [i for i, part in enumerate(parts) if "subject" not in part.data.coords]
+    labels = names.subjects_from_stems([Path(parts[i].source) for i in unnamed])
+    for i, subject in zip(unnamed, labels):
+        parts[i] = Part(parts[i].source, with_labels(parts[i].data, {"subject": subject}))
+    return labels
+
+
+def _warn_of_unknown_picks(data: xr.DataArray, picks: Names | None) -> None:
+    if picks is not None and not isinstance(picks, str):
+        known = {
+            str(v).casefold() for n in ("channel", "ch_type") if n in data.coords for v in data[n].values
+        }
+        if unknown := [name for name in picks if str(name).casefold() not in known]:
+            warn(f"No file has the picked channels {examples(unknown)}.")

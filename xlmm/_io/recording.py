@@ -1,0 +1,171 @@
+"""The labelled array that every reader returns, and the checks that it must pass."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlmm._core.warnings import warn
+from xlmm._io.columns import label
+from xlmm._io.messages import examples
+from xlmm._io.names import plain, subject_column
+from xlmm._io.units import spell
+
+AXIS_UNITS = {"time": "s", "freq": "Hz"}
+_TYPES_BY_NAME = {
+    "eog": r"[hvrlb]?-?eog.*|eog[hv]",
+    "ecg": r"e[ck]g.*",
+    "emg": r"emg.*",
+    "misc": r"exg ?\d+|gsr\d?|erg\d|resp|plet|temp",
+    "stim": r"status|trigger|trig|stim|sti ?\d+",
+}
+
+
+def type_from_name(channel: str, default: str = "eeg") -> str:
+    """A channel's type for files that state none, or that call every electrode EEG."""
+    name = channel.casefold()
+    return next((kind for kind, pattern in _TYPES_BY_NAME.items() if re.fullmatch(pattern, name)), default)
+
+
+def recording(
+    values: np.ndarray,
+    channels: Sequence[str],
+    axes: Mapping[str, np.ndarray],
+    trials: pd.DataFrame,
+    *,
+    types: Sequence[str],
+    units: Sequence[str],
+    positions: np.ndarray | None,
+) -> xr.DataArray:
+    """Label `values`, which lie over (trial, channel, *axes). Positions are in metres."""
+    coords: dict[str, Any] = {"trial": np.arange(len(values)), "channel": np.array(channels, dtype=object)}
+    for dim, axis in axes.items():
+        coords[dim] = (dim, np.asarray(axis, dtype=float), {"units": AXIS_UNITS[dim]})
+    coords["ch_type"] = ("channel", np.array(types, dtype=object))
+    if positions is not None and np.isfinite(positions).any():
+        coords |= {name: ("channel", column, {"units": "m"}) for name, column in zip("xyz", positions.T)}
+    data = xr.DataArray(values, coords, ("trial", "channel", *axes), name="signal")
+    return with_trials(with_units(data, units), trials)
+
+
+def channel_units(data: xr.DataArray) -> list[str]:
+    """The unit of each channel; of the whole array if it has no channels."""
+    if "ch_unit" in data.coords:
+        return [spell(unit) for unit in np.atleast_1d(data["ch_unit"].values)]
+    return [spell(data.attrs.get("units"))] * data.sizes.get("channel", 1)
+
+
+def with_units(data: xr.DataArray, units: Sequence[str]) -> xr.DataArray:
+    units = [spell(unit) for unit in units]
+    data = data.drop_vars("ch_unit", errors="ignore").copy(deep=False)
+    data.attrs.pop("units", None)
+    if len(set(units)) > 1:
+        return data.assign_coords(ch_unit=("channel", np.array(units, dtype=object)))
+    return data.assign_attrs(units=units[0]) if units[0] else data
+
+
+def trial_table(data: xr.DataArray) -> pd.DataFrame:
+    columns = {name: c.variable.to_index() for name, c in data.coords.items() if c.dims == ("trial",)}
+    columns.pop("trial", None)
+    return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes["trial"]))
+
+
+def with_trials(data: xr.DataArray, trials: pd.DataFrame) -> xr.DataArray:
+    """Add a table's columns as coordinates along `trial`, renaming those whose name the array uses."""
+    taken = {
+        "trial",
+        *data.dims,
+        *(name for name, c in data.coords.items() if c.dims not in ((), ("trial",))),
+    }
+    coords = {}
+    for name, column in trials.items():
+        new = str(name)
+        while new in taken or (new != str(name) and new in trials):
+            new = "trial_number" if new == "trial" else f"trial_{new}"
+        if new != str(name) and name != "trial":
+            warn(f"The trials' column {name!r} is called {new!r}, as the signal has a coordinate {name!r}.")
+        coords[new] = ("trial", coordinate_values(column))
+    return data.assign_coords(coords)
+
+
+def coordinate_values(column: pd.Series) -> Any:
+    """Numbers, booleans, dates and categories as they are; anything else as text."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    column = column.infer_objects()
+    if column.dtype.kind in "iuf" and column.hasnans:
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype.kind in "iufb" and not column.hasnans:
+        return column.to_numpy(dtype=getattr(column.dtype, "numpy_dtype", column.dtype))
+    if column.dtype.kind in "mM" and isinstance(column.dtype, np.dtype):
+        return column.to_numpy()
+    return np.array([label(v) if np.ndim(v) == 0 else str(v) for v in column], dtype=object)
+
+
+def with_labels(data: xr.DataArray, labels: Mapping[Any, Any]) -> xr.DataArray:
+    """Give every trial these labels."""
+    return with_trials(data, pd.DataFrame(dict(labels), index=range(data.sizes["trial"]), dtype=object))
+
+
+def with_subject(data: xr.DataArray) -> xr.DataArray:
+    """Let `subject` stand for a column such as `participant_id`."""
+    name = subject_column(name for name, coord in data.coords.items() if coord.dims == ("trial",))
+    return data if name in (None, "subject") else data.assign_coords(subject=data[name].variable)
+
+
+def with_condition(data: xr.DataArray) -> xr.DataArray:
+    """Let `condition` stand for the event, as it does in MNE, unless the user has a column of that name."""
+    if "event" not in data.coords or "condition" in map(plain, data.coords):
+        return data
+    return data.assign_coords(condition=data["event"].variable)
+
+
+def check(data: xr.DataArray, source: str) -> xr.DataArray:
+    if "trial" not in data.dims:
+        raise ValueError(
+            f"{source} has no 'trial' dimension, only {examples(data.dims) or 'one value'}. Rename the "
+            "dimension of single trials, as in data.rename(epoch='trial'), and save it again."
+        )
+    if empty := [dim for dim, size in data.sizes.items() if size == 0]:
+        raise ValueError(f"{source} is empty: it has no {empty[0]}s. Leave it out, or export it again.")
+    if data.dtype.kind not in "fiub":
+        remedy = "Take the power, abs(x) ** 2." if data.dtype.kind == "c" else "A signal must be numbers."
+        raise ValueError(f"{source} holds values of type {data.dtype}. {remedy}")
+    for dim, index in data.indexes.items():
+        if dim != "trial" and index.has_duplicates:
+            repeated = [name for name, count in Counter(index).items() if count > 1]
+            raise ValueError(
+                f"{source} has duplicate {dim} names: {examples(repeated)}. Rename or drop them."
+            )
+    if data.chunks is None and (infinite := np.isinf(data.values)).any():
+        first = data[np.unravel_index(infinite.argmax(), data.shape)]
+        place = ", ".join(f"{dim} {first[dim].item()}" for dim in data.dims if dim in first.coords)
+        raise ValueError(
+            f"{source} has {infinite.sum()} infinite values{place and f', the first at {place}'}. Correct "
+            "them, or make them NaN, which means missing."
+        )
+    return data
+
+
+def pick(data: xr.DataArray, picks: str | Sequence[str], source: str) -> xr.DataArray:
+    """The channels with these names or types. A name that is absent is no error: others may have it."""
+    wanted = [str(name).casefold() for name in ([picks] if isinstance(picks, str) else picks)]
+    if "channel" not in data.dims:
+        raise ValueError(f"{source} has no channels to pick from; its dimensions are {examples(data.dims)}.")
+    labels = [data[name].values for name in ("channel", "ch_type") if name in data.coords]
+    kept = [any(str(one).casefold() in wanted for one in own) for own in zip(*labels)]
+    if not any(kept):
+        known = dict.fromkeys(one for own in labels[::-1] for one in own)
+        raise ValueError(f"{source} has no channel or type {examples(wanted)}. It has {examples(known, 12)}.")
+    return keep_channels(data, kept)
+
+
+def keep_channels(data: xr.DataArray, kept: Any) -> xr.DataArray:
+    if np.all(kept):
+        return data
+    data = data.isel(channel=np.flatnonzero(kept))
+    return with_units(data, channel_units(data))

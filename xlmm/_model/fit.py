@@ -16,9 +16,11 @@ from xlmm._core.warnings import warn
 from xlmm._model.design import Design, build_design, check_gaussian
 from xlmm._model.formula import NAME, parse
 from xlmm._model.gaussian import fit_gaussian
+from xlmm._model.generalized import check_generalized, fit_generalized
 from xlmm._model.health import warn_of_failures
-from xlmm._model.maps import DIMS, DTYPES, Maps, Status, dimension_labels, n_variance_parameters
+from xlmm._model.maps import DIMS, DTYPES, GLMM_DIMS, Maps, Status, dimension_labels, n_variance_parameters
 from xlmm._model.table import trial_table
+from xlmm._model.totals import as_totals, stored, tile_totals
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 _TILE_OPERATIONS = 2e9  # keeps a task near a second, so that progress shows and an interrupt is prompt
@@ -43,11 +45,13 @@ def fit(
     formula
         An lme4 formula, such as ``"~ condition + (1 + condition|subject) + (1|item)"``.
     reml
-        Whether a Gaussian model is fitted by REML or by maximum likelihood.
+        Whether a Gaussian model is fitted by REML or by maximum likelihood. Other families ignore it.
     family
-        ``"gaussian"``, ``"binomial"`` or ``"poisson"``.
+        ``"gaussian"``, ``"binomial"`` (logit link) or ``"poisson"`` (log link). The last two are fitted by
+        Laplace's approximation, as ``glmer`` does, with the dispersion fixed at 1.
     totals
-        For binomial counts, the number of attempts behind each value.
+        For binomial counts, the number of attempts behind each value: a number, a coordinate's name, an array
+        with a value per trial, or a DataArray over any of the data's dimensions. Without it values are 0 or 1.
     dim
         The dimension that runs over trials.
 
@@ -56,6 +60,7 @@ def fit(
     xarray.Dataset
         `beta`, `se`, `t`, `df` and `p` per coefficient; `F`, `df_num`, `df_den` and `p_term` per term; `sd`,
         `corr` and `modes` of the random effects; and maps such as `sigma`, `loglik`, `converged` and `singular`.
+        A binomial or Poisson fit adds Pearson's `dispersion`, and its `t` is Wald's z.
         These p-values are not corrected for the number of features.
 
     Examples
@@ -68,9 +73,15 @@ def fit(
     """
     design = prepare(data, formula, dim, family=family, totals=totals)
     tiles = tiles_for(design, data, dim)
-    parts = Parts.held(design).map(partial(fit_gaussian, reml=bool(reml)), tiles.matrices(data, dim))
-    attrs = {"family": family, "reml": int(bool(reml))}
-    out = build_fit(design, data, dim, tiles, parts, DIMS, attrs)
+    held, y = Parts.held(design), tiles.matrices(data, dim)
+    if family == "gaussian":
+        parts = held.map(partial(fit_gaussian, reml=bool(reml)), y)
+        out = build_fit(design, data, dim, tiles, parts, DIMS, {"family": family, "reml": int(bool(reml))})
+    else:
+        totals = as_totals(totals, data, dim)
+        parts = held.map(partial(fit_generalized, family=family), y, tile_totals(totals, data, dim, tiles))
+        attrs = {"family": family, "reml": 0, "has_totals": int(totals is not None)}
+        out = build_fit(design, data, dim, tiles, parts, GLMM_DIMS, attrs).assign(stored(totals, dim))
     if data.chunks is None:
         warn_of_failures(out, partial(_empty_cell, design, data, out))
     return out
@@ -92,6 +103,8 @@ def prepare(
     design = build_design(formula, trial_table(data, dim))
     if family == "gaussian":
         check_gaussian(design)
+    else:
+        check_generalized(design, binary=family == "binomial" and totals is None)
     if design.missing:
         causes = ", ".join(f"{count} lack {name!r}" for name, count in design.missing.items())
         dropped = data.sizes[dim] - len(design.rows)

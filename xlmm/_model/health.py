@@ -4,30 +4,54 @@ from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
-from xlmm._core.warnings import ConvergenceWarning, warn
+from xlmm._core.warnings import ConvergenceWarning, ValidityWarning, warn
 from xlmm._model.maps import Status
 
 _FAILURES = {
     Status.NOT_CONVERGED: "did not converge",
     Status.NO_RESIDUAL_VARIANCE: "are flat or fitted perfectly, and give NaN",
     Status.NOT_ESTIMABLE: "have too few trials or an empty cell, and give NaN",
-    Status.SEPARATED: "are perfectly separated",
+    Status.SEPARATED: "are separated (some estimate is infinite, as when a condition has no event), and give NaN",
 }
+_LARGE_DISPERSION = 1.5
 
 
 def failures(fitted: xr.Dataset) -> list[str]:
     """A phrase for each kind of failure that occurs."""
     counts = np.bincount(np.ravel(fitted["status"].values).astype(int), minlength=len(Status))
-    return [f"{counts[status]:,} {text}" for status, text in _FAILURES.items() if counts[status]]
+    texts = dict(_FAILURES)
+    if fitted.attrs.get("family", "gaussian") != "gaussian":
+        texts[Status.ALL_ZERO] = "are zero in every trial, and give NaN"
+    return [f"{counts[status]:,} {text}" for status, text in texts.items() if counts[status]]
+
+
+def overdispersed(fitted: xr.Dataset) -> np.ndarray:
+    """The dispersions that are large, and larger than chance would make any feature's. 0s and 1s have none."""
+    binary = fitted.attrs.get("family") == "binomial" and not fitted.attrs.get("has_totals")
+    if binary or "dispersion" not in fitted:
+        return np.empty(0)
+    dispersion = np.ravel(fitted["dispersion"].values)
+    df = np.maximum(np.ravel(fitted["n_obs"].values) - fitted.sizes.get("coef", 1), 1)
+    beyond_chance = special.chdtrc(df, df * dispersion) < 0.05 / dispersion.size
+    return dispersion[(dispersion > _LARGE_DISPERSION) & beyond_chance]
 
 
 def warn_of_failures(fitted: xr.Dataset, find_empty_cell: Callable[[], str | None] = lambda: None) -> None:
-    """One warning if any fit failed or most are singular.
+    """One warning if any fit failed or most are singular, and one if counts are overdispersed.
 
-    Some singular fits are normal in real data, as are features that baseline correction made zero.
+    Some singular fits are normal in real data, as are Gaussian features that baseline correction made zero.
     """
     phrases, n_features = failures(fitted), fitted["status"].size
+    if len(large := overdispersed(fitted)):
+        warn(
+            f"Of {n_features:,} features, {len(large):,} are overdispersed: Pearson's dispersion is up to "
+            f"{large.max():.3g} where the {fitted.attrs['family']} family assumes 1, so the fit's own standard "
+            "errors and p-values are too small. Add a random intercept with one level per trial, or rely on the "
+            "score flip of test(), which does not assume it. The map `dispersion` shows where.",
+            ValidityWarning,
+        )
     n_singular = int(fitted["singular"].values.sum())
     if not phrases and n_singular <= n_features / 2:
         return

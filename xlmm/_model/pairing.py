@@ -16,6 +16,7 @@ from xlmm._model.fit import tiles_for
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.maps import DIMS, dimension_labels, whitened_coefficients
 from xlmm._model.table import trial_table
+from xlmm._model.totals import restored, tile_totals
 
 MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
 _REMEDY = "Pass the data that were fitted, with their trials in the same order, or fit these data."
@@ -31,6 +32,7 @@ class Pair(NamedTuple):
     y: Parts  # the matrices that were fitted, checked when they are computed
     maps: Parts
     lazy: bool
+    totals: Parts  # of binomial counts, as `tile_totals` gives them
 
 
 def identity(fit: xr.Dataset) -> str:
@@ -63,7 +65,8 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
     tiles = tiles_for(design, data, dim)
     maps = tiles.split({name: fit[name].variable.transpose(..., *DIMS[name]) for name in _NEEDED})
     y = Parts.held(design).map(_original if marginal else _verified, tiles.matrices(data, dim), maps)
-    return Pair(design, fit, tiles, y, maps, data.chunks is not None or fit["beta"].chunks is not None)
+    lazy = data.chunks is not None or fit["beta"].chunks is not None
+    return Pair(design, fit, tiles, y, maps, lazy, tile_totals(restored(fit), data, dim, tiles))
 
 
 def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarray:

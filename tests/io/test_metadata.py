@@ -126,6 +126,14 @@ def test_subjects_from_file_names_give_way_to_the_table(tmp_path, name):
     assert data["subject"].values.tolist() == TABLE["subject"].tolist()
 
 
+@pytest.mark.parametrize("name", ["s{}_run_2.nc", "{}_2.nc"])
+def test_a_run_number_is_not_taken_for_the_subject(tmp_path, name):
+    named = TABLE.replace({"02": "ann", "05": "bo", "10": "cy"}) if name[0] == "{" else TABLE
+    people = pd.DataFrame({"subject": [2, 5, 10], "age": [20, 30, 40]})
+    with pytest.raises(ValueError, match="no row for 12 of 12 trials.*give pattern="):
+        xlmm.read_epochs(save(tmp_path, name, table=named), metadata=people)
+
+
 def test_several_files_of_a_subject(tmp_path):
     save(tmp_path, "s{}_go.nc")
     save(tmp_path, "s{}_stop.nc")

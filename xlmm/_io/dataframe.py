@@ -381,10 +381,9 @@ def _fill(
             "differ."
         )
     values = np.full((*shape, len(signals)), np.nan)
+    places: tuple[np.ndarray, ...] = (rows, *positions.values())
     for i, name in enumerate(signals):
-        values[(rows, *positions.values(), i)] = _numeric(frame, frame[name], source).to_numpy(
-            float, na_value=np.nan
-        )
+        values[..., i][places] = _numeric(frame, frame[name], source).to_numpy(float, na_value=np.nan)
     coords = {"trial": np.arange(shape[0]), **coords}
     if len(signals) == 1:
         return xr.DataArray(values[..., 0], coords, ("trial", *positions), name="signal")

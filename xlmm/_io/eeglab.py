@@ -11,7 +11,7 @@ from xlmm._core.warnings import warn
 from xlmm._io import matlab
 from xlmm._io.columns import label
 from xlmm._io.messages import examples, parsing
-from xlmm._io.names import companion
+from xlmm._io.names import bids_entities, companion
 from xlmm._io.recording import recording, type_from_name
 from xlmm._io.units import in_metres, nose_forward
 
@@ -35,7 +35,8 @@ def read_eeglab(path: Path) -> xr.DataArray:
     types = [_type(name, kind) for name, kind in zip(names, stated)]
     trials = _locking_events(_events(eeg), n_trials, n_times, -times[0] * rate, path)
     for name in ("group", "condition", "session"):
-        if name not in trials and (value := matlab.scalar(eeg.get(name))) is not None:
+        value = matlab.scalar(eeg.get(name))
+        if value is not None and name not in trials and name not in bids_entities(path):
             trials[name] = label(value)
     positions = _positions(places, eeg.get("chaninfo"), names)
     return recording(values, names, {"time": times}, trials, types=types, units=["uV"], positions=positions)

@@ -121,12 +121,12 @@ def _trials(info: Any, n_trials: int, path: Path) -> pd.DataFrame:
 
 
 def _positions(struct: dict[str, Any], names: list[str]) -> np.ndarray:
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for sensors in (struct.get("elec"), struct.get("grad")):
         if not isinstance(sensors, dict):
             continue
         labels = [str(name) for name in matlab.as_list(sensors.get("label"))]
-        places = np.atleast_2d(sensors.get("chanpos", sensors.get("elecpos", sensors.get("pnt", []))))
+        places = np.atleast_2d(next((sensors[n] for n in ("chanpos", "elecpos", "pnt") if n in sensors), []))
         if places.shape == (len(labels), 3):
             system = str(matlab.scalar(sensors.get("coordsys")) or matlab.scalar(sensors.get("type"))).lower()
             nose = next((nose for name, nose in _NOSES.items() if system.startswith(name)), None)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from xlmm._io.names import RECORDING_KEYS, PathLike, bids_entities, expand, plai
 from xlmm._io.recording import trial_table, with_subject, with_trials
 from xlmm._io.table import read_table
 
-OneTable = PathLike | pd.DataFrame
-Metadata = OneTable | Sequence[OneTable] | Mapping[Any, OneTable]
+OneTable: TypeAlias = PathLike | pd.DataFrame
+Metadata: TypeAlias = OneTable | Sequence[OneTable] | Mapping[Any, OneTable]
 _COUNTERS = re.compile(r"(trial|epoch)(number|nr|no|num|index)?")
 
 
@@ -83,7 +83,8 @@ def _label_within(name: str, labels: Iterable[str]) -> str | None:
     labels = list(dict.fromkeys(labels))
     if name in labels:
         return name
-    found = [one for one in labels if re.search(rf"(?<![^\W_]){re.escape(one)}(?![^\W_])", name)]
+    words = [one for one in labels if not one.isdecimal()]
+    found = [one for one in words if re.search(rf"(?<![^\W_]){re.escape(one)}(?![^\W_])", name)]
     if not found and len(numbers := re.findall(r"\d+", name)) == 1:
         found = [one for one in labels if one.isdecimal() and int(one) == int(numbers[0])]
     return found[0] if len(found) == 1 else None
@@ -128,7 +129,9 @@ def _adopt_subjects(data: xr.DataArray, column: pd.Series) -> xr.DataArray:
     renamed = {name: _label_within(name, labels) for name in pd.unique(data["subject"].values)}
     if len(renamed) == 1 and len(column) == data.sizes["trial"]:
         return data.drop_vars("subject")  # one file, of any number of subjects
-    if all(renamed.values()):
+    numbers = [new for new in renamed.values() if new and new.isdecimal()]
+    # A number that two files share is more likely a run's than a subject's.
+    if all(renamed.values()) and len(set(numbers)) == len(numbers):
         new = np.array([renamed[name] for name in data["subject"].values], dtype=object)
         return data.assign_coords(subject=("trial", new))
     return data
@@ -201,12 +204,14 @@ def _look_up(ours: pd.DataFrame, theirs: pd.DataFrame) -> np.ndarray:
 def _require_rows(ours: pd.DataFrame, theirs: pd.DataFrame, table: Table) -> None:
     if (lost := _look_up(ours, theirs.drop_duplicates()) < 0).any():
         spare = _look_up(theirs, ours.drop_duplicates()) < 0
+        none_match = (name := subject_column(ours)) and not ours[name].isin(theirs[name]).any()
         raise ValueError(
             f"{table.source} has no row for {lost.sum()} of {len(ours)} trials, matched on "
             f"{examples(ours.columns)}: {_shown(ours[lost])}. "
             + (f"{spare.sum()} of its {len(theirs)} rows match no trial: " if spare.any() else "It has ")
             + f"{_shown(theirs[spare] if spare.any() else theirs)}. "
             "Correct the keys, or choose others with on=."
+            + (" If the subjects are part of the files' names, give pattern=." if none_match else "")
         )
 
 

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +83,7 @@ def _no_utf8(text: str) -> bool:
 
 
 def _rows(text: str, separator: str) -> Iterator[list[str]]:
-    lines = (match[0] for match in re.finditer(".*\n|.+", text))
+    lines = map(itemgetter(0), re.finditer(".*\n|.+", text))
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
@@ -235,7 +236,9 @@ def _data_rows(cells: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Without blank rows, a header repeated by joining files, or a last row of totals."""
     blank, header = np.ones(len(cells), dtype=bool), np.ones(len(cells), dtype=bool)
     for name, column in cells.items():
-        blank[blank] = [pd.isna(cell) or not str(cell).strip() for cell in column[blank]]
+        left = column[blank]
+        spaces = [cell for cell in left.unique() if isinstance(cell, str) and not cell.strip()]
+        blank[blank] = left.isna() | left.isin(spaces)
         if not str(name).startswith("Unnamed: "):
             header[header] = (column[header] == name).to_numpy(dtype=bool)
     cells = cells[~blank & ~(header & (cells.shape[1] > 1))]

@@ -32,7 +32,12 @@ class Parts:
     @classmethod
     def held(cls, *values: Any) -> "Parts":
         """Values in memory. A cluster gets them by scatter rather than inside the graph."""
-        name = f"{_HELD}-{uuid.uuid4().hex}"
+        return cls.literal(*values, prefix=_HELD)
+
+    @classmethod
+    def literal(cls, *values: Any, prefix: str = "literal") -> "Parts":
+        """Small values, which travel in the graph."""
+        name = f"{prefix}-{uuid.uuid4().hex}"
         graph = {(name, i): DataNode((name, i), value) for i, value in enumerate(values)}
         return cls(graph, list(graph))
 
@@ -58,9 +63,7 @@ class Parts:
         graph, keys = dict(self.graph), []
         for first in range(0, len(self.keys), size):
             keys.append((name, first))
-            graph[keys[-1]] = Task(
-                keys[-1], _call, function, List(*map(TaskRef, self.keys[first : first + size]))
-            )
+            graph[keys[-1]] = Task(keys[-1], _call, function, List(*map(TaskRef, self.keys[first : first + size])))
         return Parts(graph, keys) if len(keys) == 1 else Parts(graph, keys).gather(function, fan_in)
 
 

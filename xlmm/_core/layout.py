@@ -11,9 +11,44 @@ from xlmm._core.version import FORMAT, __version__
 
 _MAKERS = {"fit": ".lmm.fit", "null": ".lmm.permute", "result": ".lmm.test or a correction"}
 _OWN_NAMES = frozenset(
-    "coef coef2 term resample resampled random random_pair random_level variance_parameter contrast beta se t df "
-    "p vcov vcov_spread F df_num df_den p_term sd corr modes sigma loglik converged singular n_obs status "
-    "checksum stat null null_max tfce cluster".split()
+    [
+        "coef",
+        "coef2",
+        "term",
+        "resample",
+        "resampled",
+        "random",
+        "random_pair",
+        "random_level",
+        "variance_parameter",
+        "contrast",
+        "beta",
+        "se",
+        "t",
+        "df",
+        "p",
+        "vcov",
+        "vcov_spread",
+        "F",
+        "df_num",
+        "df_den",
+        "p_term",
+        "sd",
+        "corr",
+        "modes",
+        "sigma",
+        "loglik",
+        "converged",
+        "singular",
+        "n_obs",
+        "status",
+        "checksum",
+        "stat",
+        "null",
+        "null_max",
+        "tfce",
+        "cluster",
+    ]
 )
 
 
@@ -35,9 +70,7 @@ def check_kind(dataset: Any, *kinds: str) -> str:
         )
     kind = dataset.attrs.get("xlmm_kind")
     if kind not in kinds:
-        found = (
-            f"a {kind}" if kind else "a Dataset without xlmm's attrs (arithmetic drops them; sel keeps them)"
-        )
+        found = f"a {kind}" if kind else "a Dataset without xlmm's attrs (arithmetic drops them; sel keeps them)"
         raise ValueError(f"This needs {wanted}, but got {found}.")
     return str(kind)
 
@@ -51,9 +84,7 @@ def feature_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
 def feature_coords(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]) -> xr.Coordinates:
     """The coordinates that describe features, scalar ones included."""
     allowed = set(dims)
-    others = [
-        name for name, variable in source.coords.variables.items() if not allowed.issuperset(variable.dims)
-    ]
+    others = [name for name, variable in source.coords.variables.items() if not allowed.issuperset(variable.dims)]
     return source.coords.to_dataset().drop_vars(others).coords
 
 
@@ -79,14 +110,8 @@ def with_dim(dataset: xr.Dataset, dim: str) -> xr.Dataset:
     if dim in dataset.dims or dim not in dataset.coords:
         return dataset
     own = ("stat", "p", "null", "null_max", "observed_max", "tfce", "cluster", *_TERM_VARIABLES)
-    expanded = {
-        name: dataset[name].variable.set_dims((dim, *dataset[name].dims)) for name in own if name in dataset
-    }
-    return (
-        dataset.drop_vars([dim, *expanded])
-        .assign_coords({dim: labels([dataset[dim].item()])})
-        .assign(expanded)
-    )
+    expanded = {name: dataset[name].variable.set_dims((dim, *dataset[name].dims)) for name in own if name in dataset}
+    return dataset.drop_vars([dim, *expanded]).assign_coords({dim: labels([dataset[dim].item()])}).assign(expanded)
 
 
 _TERM_VARIABLES = ("p_tail", "df_stat", "q_mean", "p_excess", "p_uncorrected", "threshold")
@@ -94,17 +119,11 @@ _TERM_VARIABLES = ("p_tail", "df_stat", "q_mean", "p_excess", "p_uncorrected", "
 
 def loaded(dataset: xr.Dataset, description: str, *also: Parts) -> tuple[xr.Dataset, list[list[Any]]]:
     """The Dataset in memory, and the values of other work that shares its graph, computed in one pass."""
-    lazy: Mapping[Hashable, xr.Variable] = {
-        n: v for n, v in dataset.variables.items() if v.chunks is not None
-    }
+    lazy: Mapping[Hashable, xr.Variable] = {n: v for n, v in dataset.variables.items() if v.chunks is not None}
     if not lazy and not also:
         return dataset, []
-    values = run(
-        *(Parts.of_array(variable.data) for variable in lazy.values()), *also, description=description
-    )
-    computed = {
-        name: v.copy(data=_from_chunks(v.data, blocks)) for (name, v), blocks in zip(lazy.items(), values)
-    }
+    values = run(*(Parts.of_array(variable.data) for variable in lazy.values()), *also, description=description)
+    computed = {name: v.copy(data=_from_chunks(v.data, blocks)) for (name, v), blocks in zip(lazy.items(), values)}
     coords = {name: computed.pop(name) for name in list(computed) if name in dataset.coords}
     return dataset.assign(computed).assign_coords(coords) if lazy else dataset, values[len(lazy) :]
 

@@ -43,9 +43,7 @@ def check_data(data: Any, dim: Hashable) -> None:
             "of complex values take the power or the magnitude."
         )
     if not data.size:
-        raise ValueError(
-            f"The data are empty, with sizes {dict(data.sizes)}. Check the selection that made them."
-        )
+        raise ValueError(f"The data are empty, with sizes {dict(data.sizes)}. Check the selection that made them.")
 
 
 def float_dtype(dtype: np.dtype) -> type:
@@ -161,9 +159,7 @@ def lazy_array(
     name, source = f"xlmm-array-{uuid.uuid4().hex}", parts.keys[0][0]
     keys = [(name, *at) for at in itertools.product(*(range(len(sizes)) for sizes in chunks))]
     functions = pick or [np.asarray] * len(keys)
-    own = {
-        key: Task(key, function, TaskRef(part)) for key, function, part in zip(keys, functions, parts.keys)
-    }
+    own = {key: Task(key, function, TaskRef(part)) for key, function, part in zip(keys, functions, parts.keys)}
     graph = HighLevelGraph({source: parts.graph, name: own}, {source: set(), name: {source}})
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 

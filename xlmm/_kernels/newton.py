@@ -40,9 +40,7 @@ def n_parameters(layout: Layout) -> int:
 @inner
 def covariances(roots: np.ndarray) -> np.ndarray:
     """G for each factor."""
-    return stacked_product(
-        roots, stacked_corner(roots, np.int64(0), len(roots), roots.shape[1], np.bool_(True))
-    )
+    return stacked_product(roots, stacked_corner(roots, np.int64(0), len(roots), roots.shape[1], np.bool_(True)))
 
 
 @inner
@@ -71,9 +69,7 @@ def parametrise(layout: Layout, covariance: np.ndarray, n: float) -> tuple[np.nd
                     axis[i, first + r] = vectors[a, r] * np.sqrt(variance + noise)
                 for r in range(size):
                     for c in range(size):
-                        delta[i, r, c] = (
-                            axis[i, r] * roots[f, c, first + b] + roots[f, r, first + b] * axis[i, c]
-                        )
+                        delta[i, r, c] = axis[i, r] * roots[f, c, first + b] + roots[f, r, first + b] * axis[i, c]
                 i += 1
     return roots, Directions(owner, column, axis, delta), singular
 
@@ -102,9 +98,7 @@ def add_curvature(directions: Directions, slope: np.ndarray, hessian: np.ndarray
 
 
 @inner
-def newton_step(
-    gradient: np.ndarray, values: np.ndarray, vectors: np.ndarray, levels: int
-) -> tuple[np.ndarray, float]:
+def newton_step(gradient: np.ndarray, values: np.ndarray, vectors: np.ndarray, levels: int) -> tuple[np.ndarray, float]:
     """A descent step from the Hessian's eigensystem, and twice the gain in deviance that it should bring."""
     step, gain = np.zeros(gradient.shape[0]), 0.0
     for k in range(gradient.shape[0]):

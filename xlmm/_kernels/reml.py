@@ -89,9 +89,7 @@ def _derivatives(
     forms = quadratics(layout, products, point.system, directions.owner, directions.delta, solution.scores)
     for i in range(hessian.shape[0]):
         for j in range(i + 1):
-            hessian[i, j] = (
-                df * (2.0 * forms[i, j] / solution.rss - shrinkage[i] * shrinkage[j]) - hessian[i, j]
-            )
+            hessian[i, j] = df * (2.0 * forms[i, j] / solution.rss - shrinkage[i] * shrinkage[j]) - hessian[i, j]
     add_curvature(directions, slope, hessian)
     return along(directions, slope), hessian, shrinkage
 
@@ -111,9 +109,7 @@ def _minimise(
         step, gain = newton_step(gradient, values, vectors, layout.levels[0])
         length, trial = 1.0, point
         while gain > _TOLERANCE and length > 1e-6:
-            trial = _evaluate(
-                layout, products, moved(point.roots, point.directions, step, length), dy, yy, reml
-            )
+            trial = _evaluate(layout, products, moved(point.roots, point.directions, step, length), dy, yy, reml)
             if trial.deviance < point.deviance - 1e-4 * length * min(gain, 1.0):
                 break
             length = 0.5 * length if gain > 1e-7 else 0.0
@@ -149,9 +145,7 @@ def _record_spread(
     """Satterthwaite's ingredients. The last parameter is the residual variance, given the others."""
     p, count = layout.n_fixed, values.shape[0]
     covariance = fixed_covariance(point.system.q, p)
-    change = covariance_derivatives(
-        layout, products, point.system, point.directions.owner, point.directions.delta
-    )
+    change = covariance_derivatives(layout, products, point.system, point.directions.owner, point.directions.delta)
     for a in range(p):
         for b in range(p):
             out[count, a, b] = covariance[0, a, b] * np.sqrt(2.0 / (products.n - p * reml))
@@ -176,9 +170,7 @@ def _moment_equations(
     layout: Layout, products: Products, point: _Point, reml: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The part of MINQUE that all outcomes share: tr(P Vi), and the eigensystem of the information."""
-    first, second = traces(
-        layout, products, point.system, point.directions.owner, point.directions.delta, reml
-    )
+    first, second = traces(layout, products, point.system, point.directions.owner, point.directions.delta, reml)
     expected, df = along(point.directions, first), products.n - layout.n_fixed * reml
     for i in range(expected.shape[0]):
         for j in range(i + 1):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from xlmm._model.formula import Part, parse, unquote
-from xlmm._model.variables import Column, Factor, State, evaluate, level_label
+from xlmm._model.variables import Column, Factor, State, evaluate, level_label, names_in
 
 INTERCEPT = "Intercept"
 _Piece = tuple[int, bool, int]  # a variable, whether it enters through contrasts, and which of its columns
@@ -26,6 +26,7 @@ class Coding:
     states: dict[str, State]  # per variable: centres, knots and levels
     coefs: list[str]
     terms: dict[str, list[int]]  # each term's own coefficients
+    variables: dict[str, list[str]]  # each term's variables, as typed
     hypotheses: dict[str, list[list[float]]]  # each term's Type III contrasts, as rows of coefficient weights
     groups: dict[str, int]  # the number of levels of each grouping factor
     n_trials: int
@@ -38,6 +39,10 @@ class Coding:
     def from_json(cls, text: str) -> "Coding":
         """The inverse of `to_json`."""
         return cls(**json.loads(text))
+
+    def term_predictors(self) -> dict[str, list[str]]:
+        """The coordinates behind each term."""
+        return {term: [n for text in self.variables[term] for n in names_in(text)[0]] for term in self.terms}
 
     def matrix(self, values: Mapping[str, Any]) -> np.ndarray:
         """Rows of the fixed-effects matrix for new values of the predictors."""
@@ -64,9 +69,7 @@ def typed_column(values: Any, kind: Mapping[str, Any], name: str) -> Column:
 class Columns:
     """The model-matrix columns of one part of a formula."""
 
-    def __init__(
-        self, part: Part, columns: Mapping[str, Column], states: dict[str, State], n_rows: int
-    ) -> None:
+    def __init__(self, part: Part, columns: Mapping[str, Column], states: dict[str, State], n_rows: int) -> None:
         self.n_rows = n_rows
         self.labels = [unquote(text) for text in part.variables]
         self.values = [evaluate(text, columns, states.setdefault(text, {})) for text in part.variables]
@@ -171,9 +174,7 @@ def _structure(grammar: str, shapes: tuple[tuple[bool, int], ...]) -> _Structure
         return int(variable), reduced, int(position.removeprefix("T.")) - reduced
 
     if any(f.expr != "1" and not f.expr.startswith("v") for row in spec.structure for f in row.term.factors):
-        raise ValueError(
-            "The formula multiplies a term by a number. Put I() around arithmetic, as in I(2 * x)."
-        )
+        raise ValueError("The formula multiplies a term by a number. Put I() around arithmetic, as in I(2 * x).")
     return tuple(
         (
             tuple(int(factor.expr[1:]) for factor in row.term.factors if factor.expr != "1"),

@@ -58,12 +58,8 @@ def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None)
     """Apply a formula to a table with a row per trial, with the levels of a `known` coding if one is given."""
     parsed = parse(formula)
     fixed_names, as_factors = _names(parsed.fixed.variables)
-    other_names, _ = _names(
-        [*parsed.offsets, *(text for bar in parsed.bars for text in bar.effects.variables)]
-    )
-    used = list(
-        dict.fromkeys([*fixed_names, *other_names, *(name for bar in parsed.bars for name in bar.group)])
-    )
+    other_names, _ = _names([*parsed.offsets, *(text for bar in parsed.bars for text in bar.effects.variables)])
+    used = list(dict.fromkeys([*fixed_names, *other_names, *(name for bar in parsed.bars for name in bar.group)]))
     require_columns(table, used)
     gaps = {name: is_missing(table[name]) for name in used}
     rows = np.flatnonzero(~np.any([np.zeros(len(table), dtype=bool), *gaps.values()], axis=0))
@@ -87,12 +83,11 @@ def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None)
     groups = {factor.name: len(factor.levels) for factor in factors}
     predictors = {name: kinds[name] for name in fixed_names}
     tests = _hypotheses(columns, x)
-    coding = Coding(formula, predictors, states, columns.names, columns.terms, tests, groups, len(table))
+    typed = {term: [parsed.fixed.variables[v] for v in own] for term, own in columns.variables.items()}
+    coding = Coding(formula, predictors, states, columns.names, columns.terms, typed, tests, groups, len(table))
     numbers = {name: getattr(value, "codes", value) for name, value in values.items()}
     identity = fingerprint({**numbers, **{f"|{f.name}": f.codes for f in factors}, "": rows})
-    return Design(
-        coding, columns, x, factors, _offset(parsed, values, states, len(rows)), rows, missing, identity
-    )
+    return Design(coding, columns, x, factors, _offset(parsed, values, states, len(rows)), rows, missing, identity)
 
 
 def check_gaussian(design: Design) -> None:
@@ -122,9 +117,7 @@ def _offset(parsed: Formula, values: dict[str, Column], states: dict[str, State]
     for text in parsed.offsets:
         total = total + np.asarray(evaluate(text, values, states.setdefault(text, {})))
         if not np.isfinite(total).all():
-            raise ValueError(
-                f"{text} is infinite or undefined in some trials. Correct them, or select the others."
-            )
+            raise ValueError(f"{text} is infinite or undefined in some trials. Correct them, or select the others.")
     return total
 
 

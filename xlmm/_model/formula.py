@@ -128,10 +128,7 @@ def _unwrap(tokens: list[str]) -> list[str]:
 
 def _bars(tokens: list[str], formula: str) -> list[Bar]:
     sides = _split(tokens, "|", "||")
-    names = [
-        [_group_name(name) for name in _split(_unwrap(level), ":")]
-        for level in _split(_unwrap(sides[-1]), "/")
-    ]
+    names = [[_group_name(name) for name in _split(_unwrap(level), ":")] for level in _split(_unwrap(sides[-1]), "/")]
     if len(sides) != 2 or not sides[0] or not all(all(level) for level in names):
         raise ValueError(
             f"Cannot read the random term ({' '.join(tokens)}). Write (effects | group), where the group is a "

@@ -70,11 +70,7 @@ def explained_variances(design: Design, estimates: Estimates, present: np.ndarra
     value = sparse.value if present is None else sparse.value[present]
     moments, mean = value.T @ value / len(value), np.ones(len(value)) @ value[:, -p:] / len(value)
     beta = estimates.coefficients[:, -p:]
-    fixed = (
-        np.sum(beta @ (moments[-p:, -p:] - np.outer(mean, mean)) * beta, axis=1)
-        * len(value)
-        / (len(value) - 1)
-    )
+    fixed = np.sum(beta @ (moments[-p:, -p:] - np.outer(mean, mean)) * beta, axis=1) * len(value) / (len(value) - 1)
     random, first = np.zeros(len(beta)), 0
     for place, width in enumerate(sparse.layout.width):
         own = moments[first : first + width, first : first + width]

@@ -53,9 +53,7 @@ def dimension_labels(design: Design) -> dict[str, list[str]]:
         "coef2": design.coding.coefs,
         "term": default_terms(design.coding),
         "random": [f"{f.name}: {effect}" for f in factors for effect in f.effects],
-        "random_pair": [
-            f"{f.name}: {f.effects[i]}, {f.effects[j]}" for f in factors for i, j in _pairs(f.blocks)
-        ],
+        "random_pair": [f"{f.name}: {f.effects[i]}, {f.effects[j]}" for f in factors for i, j in _pairs(f.blocks)],
         "random_level": [f"{f.name}[{level}]: {e}" for f in factors for level in f.levels for e in f.effects],
     }
 
@@ -98,17 +96,12 @@ def from_estimates(design: Design, estimates: Estimates, variance: np.ndarray) -
         sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
         with np.errstate(invalid="ignore", divide="ignore"):
             corrs += [
-                (covariance[:, i, j] / (sd[:, i] * sd[:, j])).clip(-1, 1)[:, None]
-                for i, j in _pairs(factor.blocks)
+                (covariance[:, i, j] / (sd[:, i] * sd[:, j])).clip(-1, 1)[:, None] for i, j in _pairs(factor.blocks)
             ]
         sds.append(sd)
         white = estimates.coefficients[:, sparse.columns(place)].reshape(-1, width)
         modes.append((white @ basis.T).reshape(n_features, -1))
-    return (
-        maps
-        | {"sd": np.hstack(sds), "corr": np.hstack(corrs), "modes": np.hstack(modes)}
-        | tests(design, maps)
-    )
+    return maps | {"sd": np.hstack(sds), "corr": np.hstack(corrs), "modes": np.hstack(modes)} | tests(design, maps)
 
 
 def tests(design: Design, maps: Mapping[str, np.ndarray]) -> Maps:
@@ -128,9 +121,7 @@ def whitened_coefficients(design: Design, maps: Mapping[str, np.ndarray]) -> np.
     for f, factor in enumerate(design.factors):
         place, width = sparse.order.index(f), len(factor.effects)
         modes = maps["modes"][:, first : first + len(factor.levels) * width].reshape(-1, width)
-        out[sparse.columns(place)] = (
-            (modes @ np.linalg.inv(sparse.z_basis[place]).T).reshape(n_features, -1).T
-        )
+        out[sparse.columns(place)] = (modes @ np.linalg.inv(sparse.z_basis[place]).T).reshape(n_features, -1).T
         first += len(factor.levels) * width
     if "beta" in maps:
         out[-sparse.layout.n_fixed :] = np.linalg.inv(sparse.x_basis) @ maps["beta"].T

@@ -50,9 +50,7 @@ def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
     if paired.lazy:
         values = tiles.join(parts, {"y": ((data.sizes[dim],), float_dtype(data.dtype))})["y"]
     else:
-        values = tiles.assemble(
-            [tile["y"] for tile in run(parts, description="Marginalizing", in_memory=True)[0]]
-        )
+        values = tiles.assemble([tile["y"] for tile in run(parts, description="Marginalizing", in_memory=True)[0]])
     ordered = xr.Variable((dim, *tiles.dims), values).transpose(*data.dims)
     out = data.copy(deep=False, data=ordered.data).assign_attrs({MARGINAL: identity(fit)})
     out.encoding = {}  # the source's packing and chunks need not suit the new values

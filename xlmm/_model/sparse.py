@@ -80,17 +80,13 @@ def sparse_design(x: np.ndarray, factors: Sequence["GroupingFactor"]) -> SparseD
         part = slice(first, first + size)
         z_basis[place][part, part] = _whitener(placed[place].z[:, part])
     x_basis = _whitener(x)
-    index = [
-        start[f] + factor.codes[:, None] * width[f] + np.arange(width[f]) for f, factor in enumerate(placed)
-    ]
+    index = [start[f] + factor.codes[:, None] * width[f] + np.arange(width[f]) for f, factor in enumerate(placed)]
     value = [factor.z @ basis for factor, basis in zip(placed, z_basis)]
     white = x @ x_basis
     constant = np.linalg.solve(white.T @ white, white.sum(axis=0))
     return SparseDesign(
         Layout(levels, width, start, np.array(blocks, dtype=np.int64).reshape(-1, 3), p),
-        np.column_stack([*(index or [np.zeros(n)]), np.tile(start[-1] + np.arange(p), (n, 1))]).astype(
-            np.uint32
-        ),
+        np.column_stack([*(index or [np.zeros(n)]), np.tile(start[-1] + np.arange(p), (n, 1))]).astype(np.uint32),
         np.ascontiguousarray(np.column_stack([*(value or [np.zeros(n)]), white])),
         order,
         x_basis,
@@ -99,9 +95,7 @@ def sparse_design(x: np.ndarray, factors: Sequence["GroupingFactor"]) -> SparseD
     )
 
 
-def patterns(
-    y: np.ndarray, rows: np.ndarray, counts: np.ndarray
-) -> Iterator[tuple[np.ndarray | None, np.ndarray]]:
+def patterns(y: np.ndarray, rows: np.ndarray, counts: np.ndarray) -> Iterator[tuple[np.ndarray | None, np.ndarray]]:
     """Yield each set of trials present (None for all) with the features that have it."""
     complete = counts == len(rows)
     if complete.any():
@@ -124,9 +118,7 @@ def _whitener(matrix: np.ndarray) -> np.ndarray:
 def _grouped(a: np.ndarray, b: np.ndarray, rr: np.ndarray, n: int, share: bool) -> Products:
     """Put levels with equal A into classes and, where that saves work, sum each class's B' B in advance."""
     (levels, width, _), m = a.shape, len(rr)
-    keys = (
-        np.ascontiguousarray(np.round(a.reshape(levels, -1), 10) + 0.0).view(f"V{8 * width * width}").ravel()
-    )
+    keys = np.ascontiguousarray(np.round(a.reshape(levels, -1), 10) + 0.0).view(f"V{8 * width * width}").ravel()
     _, first, member, count = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     outer = np.empty((0, m * m))
     if share and len(first) * width * 4 <= levels:

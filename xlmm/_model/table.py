@@ -29,9 +29,7 @@ def require_columns(table: pd.DataFrame, names: Iterable[str], source: str = "Th
     for name in names:
         if name not in table.columns:
             known = [str(column) for column in table.columns]
-            close = [k for k in known if k.lower() == name.lower()] or difflib.get_close_matches(
-                name, known, n=1
-            )
+            close = [k for k in known if k.lower() == name.lower()] or difflib.get_close_matches(name, known, n=1)
             raise ValueError(
                 f"{source} names {name!r}, which is not a coordinate along the trials; those are {known}. "
                 + (f"Did you mean {close[0]!r}? Otherwise add" if close else "Add")
@@ -42,18 +40,14 @@ def require_columns(table: pd.DataFrame, names: Iterable[str], source: str = "Th
 def is_missing(column: pd.Series) -> np.ndarray:
     """Where a predictor has no value. NetCDF stores missing text as empty text."""
     missing = column.isna().to_numpy()
-    return (
-        missing if column.dtype.kind in "biufmM" else missing | (column == "").to_numpy(bool, na_value=False)
-    )
+    return missing if column.dtype.kind in "biufmM" else missing | (column == "").to_numpy(bool, na_value=False)
 
 
 def describe(column: pd.Series, as_factor: bool) -> dict[str, Any]:
     """A predictor's levels if it is a factor, else its mean and standard deviation."""
     column = column.infer_objects()
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return {
-            "levels": [level_label(level) for level in column.cat.remove_unused_categories().cat.categories]
-        }
+        return {"levels": [level_label(level) for level in column.cat.remove_unused_categories().cat.categories]}
     if column.dtype.kind in "mMc":
         if not as_factor:
             raise ValueError(
@@ -79,9 +73,7 @@ def group_codes(table: pd.DataFrame, names: Iterable[str]) -> tuple[np.ndarray, 
         texts = np.array([level_label(level) for level in seen], dtype=object)
         _, first, rank = np.unique(seen if numeric else texts, return_index=True, return_inverse=True)
         cells, codes = np.unique(codes * len(first) + rank[own], return_inverse=True)
-        labels = [
-            labels[c // len(first)] + ":" * (position > 0) + texts[first[c % len(first)]] for c in cells
-        ]
+        labels = [labels[c // len(first)] + ":" * (position > 0) + texts[first[c % len(first)]] for c in cells]
     return codes, labels
 
 

@@ -58,9 +58,7 @@ def names_in(text: str) -> tuple[list[str], list[str]]:
     factors = [
         names[call.args[0].id]
         for call in calls
-        if _function(call, names, text) in (_factor, _relevel)
-        and call.args
-        and isinstance(call.args[0], ast.Name)
+        if _function(call, names, text) in (_factor, _relevel) and call.args and isinstance(call.args[0], ast.Name)
     ]
     return [name for name in read if name not in _CONSTANTS or isinstance(tree, ast.Name)], factors
 
@@ -182,9 +180,7 @@ def _scale(state: State, x: Any, center: Any = True, scale: Any = True) -> np.nd
 
 def _columns_wanted(state: State, x: np.ndarray, count: Any) -> int:
     if not state and not (count == int(count) and 0 < count < len(np.unique(x))):
-        raise TypeError(
-            f"{count:g} columns are wanted from {len(np.unique(x))} distinct values; ask for fewer"
-        )
+        raise TypeError(f"{count:g} columns are wanted from {len(np.unique(x))} distinct values; ask for fewer")
     return int(count)
 
 

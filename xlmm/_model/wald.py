@@ -9,9 +9,7 @@ import numpy as np
 from scipy import special
 
 
-def t_tests(
-    beta: np.ndarray, vcov: np.ndarray, spread: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def t_tests(beta: np.ndarray, vcov: np.ndarray, spread: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """Estimate, standard error, t, degrees of freedom and two-sided p for each row of weights."""
     variance, df = _variance_and_df(vcov, spread, rows)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -20,9 +18,7 @@ def t_tests(
     return estimate, se, t, df, 2 * special.stdtr(df, -np.abs(t))
 
 
-def f_test(
-    beta: np.ndarray, vcov: np.ndarray, spread: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def f_test(beta: np.ndarray, vcov: np.ndarray, spread: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
     """F, its denominator degrees of freedom as lmerTest pools them, and p, for all rows jointly."""
     k = len(rows)
     if k == 1:

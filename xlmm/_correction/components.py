@@ -1,0 +1,47 @@
+"""TFCE and cluster labels for stacks of flat maps."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from xlmm._kernels.components import enhance, label
+
+Graph = tuple[np.ndarray, np.ndarray]  # `indptr` and `indices`, from `adjacency.product`
+_MAP_VALUES = 2**16  # maps are sorted and swept a few at a time, while they are in cache
+
+
+def tfce_maps(maps: np.ndarray, graph: Graph, e: float = 0.66, h: float = 2) -> np.ndarray:
+    """The signed TFCE of each row of a (map, feature) array; zero where a value is NaN."""
+    values, order = _sorted(maps)
+    return enhance(values, order, *graph, _extent(values.shape[1], float(e)), float(h))
+
+
+def tfce_maxima(maps: np.ndarray, graph: Graph, e: float = 0.66, h: float = 2) -> np.ndarray:
+    """The largest absolute TFCE of each row."""
+    step = max(1, _MAP_VALUES // maps.shape[1])
+    parts = (tfce_maps(maps[first : first + step], graph, e, h) for first in range(0, len(maps), step))
+    return np.concatenate([np.abs(part, out=part).max(axis=1) for part in parts])
+
+
+def cluster_labels(maps: np.ndarray, graph: Graph, threshold: float = 0) -> np.ndarray:
+    """Each row's clusters beyond plus or minus the threshold, numbered from 1. Signs never join; masks work too."""
+    return label(*_sorted(maps), *graph, float(threshold))
+
+
+def cluster_sums(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The (map, cluster) sums of `values` over each row's clusters; column 0, for no cluster, is zero."""
+    width = int(numbers.max(initial=0)) + 1
+    inside = np.nonzero(numbers)
+    sums = np.bincount(inside[0] * width + numbers[inside], values[inside], len(numbers) * width)
+    return sums.reshape(len(numbers), width).astype(float)
+
+
+def _sorted(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values = np.array(maps, dtype=float, order="C")
+    values[np.isnan(values)] = 0
+    return values, np.argsort(values, axis=1)
+
+
+@lru_cache(maxsize=4)
+def _extent(n_features: int, e: float) -> np.ndarray:
+    return np.arange(n_features + 1, dtype=float) ** e

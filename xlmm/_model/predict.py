@@ -1,0 +1,144 @@
+"""Estimated waveforms: the model's mean for chosen values of the predictors."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from xlmm._core.layout import check_kind, feature_dims, labels, stamp
+from xlmm._model.coding import Coding
+from xlmm._model.wald import t_tests
+
+_INVERSE_LINKS = {"binomial": special.expit, "poisson": np.exp}
+_MOMENTS = {"beta": ["coef"], "vcov": ["coef", "coef2"], "vcov_spread": ["variance_parameter", "coef", "coef2"]}
+
+
+def predict(
+    fit: xr.Dataset,
+    by: str | Sequence[str] | pd.DataFrame | Mapping[str, Any] | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    response: bool = False,
+) -> xr.Dataset:
+    """Estimate the population's mean waveform in each condition, with pointwise confidence intervals.
+
+    Parameters
+    ----------
+    fit
+        A fit, or a result.
+    by
+        The predictors to cross, each of which becomes a dimension; by default all factors or, if there are none,
+        the first numeric predictor. Other factors' levels are averaged with equal weights, and other numeric
+        predictors are held at their means. A DataFrame gives one prediction per row instead; a mapping is `at`.
+    at
+        Values for predictors. A list makes a dimension, and a single value holds the predictor there. A numeric
+        predictor in `by` without values is shown at its mean and one standard deviation to either side.
+    level
+        The coverage of the intervals.
+    response
+        For a binomial or Poisson fit, give `estimate`, `lower` and `upper` as probabilities or rates rather than on
+        the link scale. Offsets are taken as zero.
+
+    Returns
+    -------
+    xarray.Dataset
+        `estimate`, `se`, `df`, `lower` and `upper` over (predictors, features).
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> fit = xlmm.datasets.crossed_erp(n_channels=4).lmm.fit("~ condition + (1|subject) + (1|item)")
+    >>> fit.lmm.predict()["estimate"].dims
+    ('condition', 'channel', 'time')
+    """
+    check_kind(fit, "fit", "null", "result")
+    coding = Coding.from_json(fit.attrs["design"])
+    if isinstance(by, pd.DataFrame):
+        rows = [cell_weights(coding, [], dict(at or {}) | row).values for row in by.to_dict("records")]
+        coords = {str(name): ("row", column.to_numpy()) for name, column in by.items()}
+        weights = xr.DataArray(np.array(rows), coords | {"coef": labels(coding.coefs)}, ("row", "coef"))
+    else:
+        if isinstance(by, Mapping):
+            by, at = None, dict(by) | dict(at or {})
+        if by is None:
+            factors = [name for name, kind in coding.predictors.items() if "levels" in kind]
+            by = [name for name in factors or ([] if at else list(coding.predictors)[:1]) if name not in (at or {})]
+        weights = cell_weights(coding, [by] if isinstance(by, str) else list(by), at)
+    out = estimates(fit, weights, level, "prediction").drop_vars(["t", "p"])
+    if response and (inverse := _INVERSE_LINKS.get(fit.attrs["family"])):
+        out = out.assign({name: inverse(out[name]) for name in ("estimate", "lower", "upper")})
+    return out
+
+
+def cell_weights(coding: Coding, by: list[str], at: Mapping[str, Any] | None) -> xr.DataArray:
+    """The weights on the coefficients that give each cell's mean, over (predictors shown, coef)."""
+    at = dict(at or {})
+    for name in [*by, *at]:
+        if name not in coding.predictors:
+            raise ValueError(f"{name!r} is not a predictor of the fixed part; those are {list(coding.predictors)}.")
+    shown = list(dict.fromkeys([*by, *(name for name, values in at.items() if np.ndim(values))]))
+    grid = {}
+    for name in dict.fromkeys([*shown, *coding.predictors]):
+        kind = coding.predictors[name]
+        if name in at:
+            grid[name] = np.atleast_1d(at[name]).tolist()
+        elif "levels" in kind:
+            grid[name] = kind.get("numbers", kind["levels"])
+        else:
+            grid[name] = [kind["mean"] + step * kind["sd"] for step in ((-1, 0, 1) if name in shown else (0,))]
+    x = coding.matrix(dict(zip(grid, zip(*itertools.product(*grid.values())))))
+    weights = x.reshape(*(len(grid[name]) for name in shown), -1, x.shape[1]).mean(axis=-2)
+    coords = {name: labels(grid[name]) if isinstance(grid[name][0], str) else grid[name] for name in shown}
+    return xr.DataArray(weights, coords | {"coef": labels(coding.coefs)}, (*shown, "coef"))
+
+
+def moments(fit: xr.Dataset) -> list[xr.DataArray]:
+    """`beta`, `vcov` and `vcov_spread`, having refused a fit that lost some coefficients."""
+    coefs = Coding.from_json(fit.attrs["design"]).coefs
+    if not all(name in fit for name in _MOMENTS) or any(fit[d].values.tolist() != coefs for d in ("coef", "coef2")):
+        raise ValueError(
+            f"This needs beta, vcov and vcov_spread for all of {coefs}. Pass the fit without subsetting those."
+        )
+    return [
+        fit[name].chunk(dict.fromkeys(dims, -1)) if fit[name].chunks else fit[name] for name, dims in _MOMENTS.items()
+    ]
+
+
+def apply_test(test: Any, fit: xr.Dataset, rows: np.ndarray, n_outputs: int, per_row: bool) -> Sequence[xr.DataArray]:
+    """Apply a function of `wald` at every feature, lazily if the fit is lazy."""
+    return xr.apply_ufunc(
+        partial(test, rows=rows),
+        *moments(fit),
+        input_core_dims=list(_MOMENTS.values()),
+        output_core_dims=[["_row"] if per_row else []] * n_outputs,
+        dask="parallelized",
+        output_dtypes=[float] * n_outputs,
+        dask_gufunc_kwargs={"output_sizes": {"_row": len(rows)}} if per_row else None,
+        keep_attrs=False,
+    )
+
+
+def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -> xr.Dataset:
+    """Estimates, tests and intervals for weights over (any dimensions, coef)."""
+    if not 0 < level < 1:
+        raise ValueError(f"level={level!r} is not a coverage. Pass a number between 0 and 1, such as 0.95.")
+    dims, own = feature_dims(fit), weights.isel(coef=0, drop=True)
+    rows = weights.values.reshape(own.size, -1)
+    out = {}
+    for name, values in zip(("estimate", "se", "t", "df", "p"), apply_test(t_tests, fit, rows, 5, per_row=True)):
+        data = values.transpose("_row", *dims).data
+        out[name] = xr.Variable((*own.dims, *dims), data.reshape((*own.shape, *data.shape[1:])))
+    margin = out["se"] * xr.apply_ufunc(special.stdtrit, out["df"], (1 + level) / 2, dask="allowed")
+    out |= {"lower": out["estimate"] - margin, "upper": out["estimate"] + margin}
+    if fit.attrs["family"] == "gaussian" and fit.attrs.get("signal_units"):
+        for name in ("estimate", "se", "lower", "upper"):
+            out[name].attrs["units"] = fit.attrs["signal_units"]
+    attrs = {name: fit.attrs[name] for name in ("formula", "family", "design")} | stamp(kind) | {"level": level}
+    coords = fit["beta"].isel(coef=0, drop=True).coords
+    return xr.Dataset(out, coords, attrs).assign_coords(own.coords)

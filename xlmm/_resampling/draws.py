@@ -1,0 +1,63 @@
+"""The random part of resampling. Resample i depends on the seed and on i alone."""
+
+import secrets
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+_GROUP = 64  # resamples per random stream
+
+
+def settle_seed(seed: Any) -> int:
+    """A seed that can be recorded: the one given, or one drawn."""
+    if seed is None:
+        return secrets.randbelow(2**31)
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**31))
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**63:
+        raise ValueError(f"seed={seed!r} cannot be used. Pass a whole number from 0 to 2**63 - 1, or None.")
+    return int(seed)
+
+
+def check_n_resamples(n_resamples: Any) -> int:
+    """Refuse anything but a positive whole number."""
+    if isinstance(n_resamples, bool) or not isinstance(n_resamples, Integral) or int(n_resamples) < 1:
+        raise ValueError(f"n_resamples={n_resamples!r} cannot be used. Pass a positive whole number, such as 2000.")
+    return int(n_resamples)
+
+
+def blocks(n_resamples: int, n_features: int) -> list[range]:
+    """Runs of resamples, short enough that their maps take little memory."""
+    size = max(1, 2**20 // n_features // _GROUP) * _GROUP
+    size = max(1, min(size, 16 * _GROUP, 2**23 // n_features))
+    return [range(first, min(first + size, n_resamples)) for first in range(0, n_resamples, size)]
+
+
+def uniforms(seed: int, resamples: range, count: int) -> np.ndarray:
+    """A (resample, count) array of uniform numbers."""
+    groups = range(resamples.start // _GROUP, (resamples.stop - 1) // _GROUP + 1)
+    drawn = np.concatenate([np.random.default_rng([seed, group]).random((_GROUP, count)) for group in groups])
+    return drawn[resamples.start % _GROUP :][: len(resamples)]
+
+
+def enumerates(levels: Sequence[int], n_resamples: int) -> bool:
+    """Whether all sign patterns are used, in place of random ones."""
+    return len(levels) == 1 and levels[0] < 63 and 2 ** levels[0] <= n_resamples
+
+
+def signs(seed: int, resamples: range, levels: Sequence[int], exact: bool = False) -> list[np.ndarray]:
+    """For each unit, a (level, resample) array of plus and minus one. The first exact pattern is all plus."""
+    if exact:
+        minus = (np.array(resamples) >> np.arange(levels[0])[:, None]) & 1
+    else:
+        minus = uniforms(seed, resamples, sum(levels)).T < 0.5
+    return np.split(np.ascontiguousarray(1 - 2 * minus, dtype=np.float32), np.cumsum(levels)[:-1])
+
+
+def permutations(keys: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """From (resample, trial) `uniforms`, the trial whose labels each trial takes, always from its own stratum."""
+    out = np.empty(keys.shape, dtype=np.intp)
+    out[:, np.argsort(strata, kind="stable")] = np.argsort(strata + keys, axis=1)
+    return out

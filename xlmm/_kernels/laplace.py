@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlmm._kernels.compile import inner
+from xlmm._kernels.compile import inner, kernel
 from xlmm._kernels.dense import combine_rows, dot, invert_small, minus, times
 from xlmm._kernels.derivatives import fixed_covariance, level_sums, traces, without_fixed
 from xlmm._kernels.newton import Directions, parametrise
-from xlmm._kernels.system import Factorisation, Layout, Products, cross_products, factorise, per_level, solve
+from xlmm._kernels.system import Factorisation, Layout, Products, cross_products, factorise, influence, per_level, solve
 
-_TOLERANCE = 1e-10  # on the modes: the determinant is not stationary in them, so their error counts in full
 _LONGEST_STEP = 3.0
 _MAX_STEPS = 100
 
@@ -34,6 +33,16 @@ class Outcome(NamedTuple):
     poisson: bool
 
 
+class Target(NamedTuple):
+    """A G for each factor and a beta, with a nearby fit from which to predict their modes."""
+
+    covariance: np.ndarray
+    beta: np.ndarray
+    coefficients: np.ndarray
+    scores: np.ndarray
+    products: Products
+
+
 class Mode(NamedTuple):
     """The fit at one G and one beta."""
 
@@ -46,11 +55,12 @@ class Mode(NamedTuple):
     system: Factorisation  # with beta held fixed
     moments: np.ndarray
     deviance: float  # less the terms in y alone; infinite if the modes were not found
+    error: float  # its order: the determinant is not stationary in the modes, so their error counts in full
 
 
 @inner
 def trial_moments(outcome: Outcome, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
-    """Rows of residuals, weights and the weights' derivatives in eta; and -2 log p(y | eta) up to a constant."""
+    """Rows of residuals, weights and the weights' slopes in eta; and -2 log p(y | eta) less a constant."""
     index, value, offset, y, totals, poisson = outcome
     out, loglik, product = np.empty((3, y.shape[0])), 0.0, 1.0
     for i in range(y.shape[0]):
@@ -147,12 +157,9 @@ def _column_sums(outcome: Outcome, x: np.ndarray, n_columns: int) -> np.ndarray:
 
 
 @inner
-def find_mode(
-    layout: Layout, outcome: Outcome, covariance: np.ndarray, beta: np.ndarray, coefficients: np.ndarray,
-    scores: np.ndarray, products: Products,
-) -> Mode:  # fmt: skip
-    """Newton's method on the modes, from the prediction of a nearby fit's last three arguments."""
-    q = layout.start[-1]
+def find_mode(layout: Layout, outcome: Outcome, target: Target, tolerance: float) -> Mode:
+    """Newton's method on the modes, until a step's root mean square is below the tolerance."""
+    q, (covariance, beta, coefficients, scores, products) = layout.start[-1], target
     roots, directions, singular = parametrise(layout, covariance, products.n)
     system, held = given_beta(layout, products, roots), np.zeros(coefficients.shape[0])
     for j in range(layout.n_fixed):
@@ -160,7 +167,7 @@ def find_mode(
     step = solve(products, system, plus(scores, 1.0, gram_times(products, minus(coefficients, held))), 0.0)
     coefficients, scores = held, np.zeros(held.shape[0])
     best, length, previous, deviance = np.inf, 1.0, np.inf, np.inf
-    moments = np.zeros((3, 0))
+    moments, error = np.zeros((3, 0)), 0.0
     for _ in range(_MAX_STEPS):
         trial, trial_scores = plus(coefficients, length, step.coefficients), plus(scores, length, step.scores)
         moments, penalised = trial_moments(outcome, trial)
@@ -175,11 +182,11 @@ def find_mode(
         size = np.sqrt(dot(step.coefficients, step.coefficients) / q)
         if not np.isfinite(size + system.logdet):
             break
-        if size < _TOLERANCE or 0.5 * previous < size < 1e-7:  # the latter is rounding error
-            deviance, scores = best + system.logdet, plus(scores, 1.0, step.scores)
+        if size < tolerance or 0.5 * previous < size < 1e-7:  # the latter is rounding error
+            deviance, scores, error = best + system.logdet, plus(scores, 1.0, step.scores), q * size
             break
         length, previous = min(1.0, _LONGEST_STEP / size), size
-    return Mode(roots, directions, singular, coefficients, scores, products, system, moments, deviance)
+    return Mode(roots, directions, singular, coefficients, scores, products, system, moments, deviance, error)
 
 
 @inner
@@ -215,7 +222,7 @@ def _determinant_slopes(layout: Layout, outcome: Outcome, mode: Mode) -> np.ndar
 
 @inner
 def slopes(layout: Layout, outcome: Outcome, mode: Mode, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The deviance's derivatives in each factor's G and in beta, and `traces` for the first `count` directions."""
+    """The deviance's slopes in each factor's G and in beta, and `traces` for `count` of the directions."""
     q, size, scores = layout.start[-1], mode.roots.shape[1], mode.scores
     slope, second, pull = np.zeros(mode.roots.shape), np.zeros((0, 0)), np.zeros(scores.shape[0])
     if layout.blocks.shape[0]:
@@ -231,3 +238,21 @@ def slopes(layout: Layout, outcome: Outcome, mode: Mode, count: int) -> tuple[np
                 for b in range(a):
                     slope[f, a, b] = slope[f, b, a] = 0.5 * (slope[f, a, b] + slope[f, b, a])
     return slope, plus(pull[q:], -2.0, scores[q:]), second
+
+
+@kernel
+def working_models(
+    layout: Layout, index: np.ndarray, value: np.ndarray, offset: np.ndarray, y: np.ndarray, totals: np.ndarray,
+    poisson: bool, coefficients: np.ndarray, roots: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """For each row of y and its fit: the residuals, the weights, and `influence` under those weights."""
+    residuals, weights = np.zeros(y.shape), np.zeros(y.shape)
+    out = np.zeros((y.shape[0], layout.n_fixed, coefficients.shape[1]))
+    for f in range(y.shape[0]):
+        outcome = Outcome(index, value, offset, y[f], totals[f], poisson)
+        moments, _ = trial_moments(outcome, coefficients[f])
+        for i in range(y.shape[1]):
+            residuals[f, i], weights[f, i] = moments[0, i], moments[1, i]
+        products = weighted_products(layout, outcome, moments[1])
+        influence(products, factorise(layout, products, roots[f]), layout.n_fixed, out[f])
+    return residuals, weights, out

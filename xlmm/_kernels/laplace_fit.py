@@ -1,7 +1,8 @@
 """Binomial and Poisson fits, by Newton's method on the Laplace deviance over the variances and beta together.
 
-The gradient is exact. The Hessian is at first that of the working linear model, which ignores how the weights
-change; where that is slow, and always at the end, it comes from differences of the gradient.
+The gradient is exact. The first step is Fisher's scoring, which is surer far from the peak. Then the Hessian
+is the working linear model's, which ignores how the weights change. Where that is slow, and always at the
+end, it comes from differences of the gradient.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from xlmm._kernels.derivatives import directed, fixed_covariance
 from xlmm._kernels.laplace import (
     Mode,
     Outcome,
+    Target,
     find_mode,
     gram_times,
     plus,
@@ -28,6 +30,7 @@ _TOLERANCE = 1e-10  # on twice the deviance still to gain
 _STALLED = 1e-4  # the same, where rounding error stops the line search first
 _MAX_STEPS = 200
 _DIFFERENCE = 1e-5
+_COARSE, _FINE = 1e-3, 1e-10  # tolerances on the modes, far from the peak and near it
 _NO_INFORMATION = 1e-6  # a standard error of 1,000 on the link's scale, for a predictor with an SD of 1
 
 
@@ -45,12 +48,12 @@ class Peaks(NamedTuple):
 
 
 @inner
-def _stepped(layout: Layout, outcome: Outcome, mode: Mode, step: np.ndarray, length: float) -> Mode:
-    """The fit after `length` times a step in the variance parameters and beta."""
+def _stepped(layout: Layout, mode: Mode, step: np.ndarray, length: float) -> Target:
+    """Where `length` times a step in the variance parameters and beta leads."""
     count = mode.directions.owner.shape[0]
     covariance = moved(mode.roots, mode.directions, step[:count], length)
     beta = plus(mode.coefficients[layout.start[-1] :], length, step[count:])
-    return find_mode(layout, outcome, covariance, beta, mode.coefficients, mode.scores, mode.products)
+    return Target(covariance, beta, mode.coefficients, mode.scores, mode.products)
 
 
 @inner
@@ -63,8 +66,8 @@ def _gradient(mode: Mode, slope: np.ndarray, fixed: np.ndarray) -> np.ndarray:
 
 
 @inner
-def _working_hessian(layout: Layout, mode: Mode, second: np.ndarray) -> np.ndarray:
-    """The Hessian for fixed weights, were G linear in its parameters."""
+def _working_hessian(layout: Layout, mode: Mode, second: np.ndarray, expected: bool) -> np.ndarray:
+    """The Hessian for fixed weights, or its expectation, were G linear in its parameters."""
     count, directions = second.shape[0], mode.directions
     out, weighted = np.zeros((count + layout.n_fixed, count + layout.n_fixed)), []
     for i in range(out.shape[0]):
@@ -76,23 +79,29 @@ def _working_hessian(layout: Layout, mode: Mode, second: np.ndarray) -> np.ndarr
         weighted.append(solve(mode.products, mode.system, gram_times(mode.products, x), 0.0).scores)
         for j in range(i + 1):
             out[i, j] = out[j, i] = 2.0 * dot(x, weighted[j]) - (second[i, j] if i < count else 0.0)
+            if expected and j < count:
+                out[i, j] = out[j, i] = second[i, j] if i < count else 0.0
     return out
 
 
 @inner
 def _differenced_hessian(layout: Layout, outcome: Outcome, mode: Mode, gradient: np.ndarray) -> np.ndarray:
     """The Hessian, were G linear in its parameters."""
-    size = gradient.shape[0]
+    size, count = gradient.shape[0], mode.directions.owner.shape[0]
     out = np.zeros((size, size))
+    # Rounding error in the slopes in G grows with the square of a level's weight. So counts in the thousands need
+    # longer steps in G, and those steps alone give the entries that G shares with beta.
+    longer = min(1e-2, max(_DIFFERENCE, 1e-7 * mode.products.n / layout.levels[0]))
     for i in range(size):
-        step = np.zeros(size)
+        step, length = np.zeros(size), longer if i < count else _DIFFERENCE
         step[i] = 1.0
-        slope, fixed, _ = slopes(layout, outcome, _stepped(layout, outcome, mode, step, _DIFFERENCE), np.int64(0))
+        shifted = find_mode(layout, outcome, _stepped(layout, mode, step, length), _FINE)
+        slope, fixed, _ = slopes(layout, outcome, shifted, np.int64(0))
         nearby = _gradient(mode, slope, fixed)
-        for j in range(size):
-            half = (nearby[j] - gradient[j]) / (2.0 * _DIFFERENCE)
-            out[i, j] += half
-            out[j, i] += half
+        for j in range(0 if i < count else count, size):
+            change = (nearby[j] - gradient[j]) / length * (1.0 if i < count <= j else 0.5)
+            out[i, j] += change
+            out[j, i] += change
     return out
 
 
@@ -125,13 +134,16 @@ def _minimise(layout: Layout, outcome: Outcome, mode: Mode, out: Peaks, feature:
     """Descend from `mode`, and keep the result if it is the feature's best so far."""
     count, exact, previous = mode.directions.owner.shape[0], False, np.inf
     for iteration in range(_MAX_STEPS):
+        if exact and mode.error > _FINE * layout.start[-1]:  # differences would magnify it
+            mode = find_mode(layout, outcome, _stepped(layout, mode, np.zeros(count + layout.n_fixed), 0.0), _FINE)
         slope, fixed, second = slopes(layout, outcome, mode, 0 if exact else count)
-        gradient = _gradient(mode, slope, fixed)
+        gradient, scoring = _gradient(mode, slope, fixed), iteration == 0
         if exact:
             hessian = _differenced_hessian(layout, outcome, mode, gradient)
         else:
-            hessian = _working_hessian(layout, mode, second)
-        add_curvature(mode.directions, slope, hessian)
+            hessian = _working_hessian(layout, mode, second, scoring)
+        if not scoring:
+            add_curvature(mode.directions, slope, hessian)
         step, gain = _newton(layout, mode, gradient, hessian)
         if gain < 1e-2 and _is_separated(layout, mode, outcome.y.shape[0]):
             out.separated[feature] = True
@@ -142,8 +154,9 @@ def _minimise(layout: Layout, outcome: Outcome, mode: Mode, out: Peaks, feature:
         # Close to the peak the gradient is more precise than the deviance, so a step need only do no harm.
         slack = 1e-7 + 1e-13 * abs(mode.deviance) if gain < _STALLED and gain < previous else 0.0
         while length > 1e-6:
-            trial = _stepped(layout, outcome, mode, step, length)
-            if trial.deviance < mode.deviance - 1e-4 * length * min(gain, 1.0) + slack:
+            tolerance = _FINE if exact else min(_COARSE, _FINE + 1e-4 * gain)
+            trial = find_mode(layout, outcome, _stepped(layout, mode, step, length), tolerance)
+            if trial.deviance < mode.deviance - 1e-4 * length * min(gain, 1.0) + slack + mode.error:
                 break
             length = 0.5 * length if gain > 1e-7 else 0.0
         if length > 1e-6:
@@ -198,10 +211,10 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 @kernel
 def fit_counts(
-    layout: Layout, index: np.ndarray, value: np.ndarray, offset: np.ndarray, y: np.ndarray, totals: np.ndarray,
-    poisson: bool, beta: np.ndarray, starts: np.ndarray, n_required: int, out: Peaks,
+    layout: Layout, index: np.ndarray, value: np.ndarray, offset: np.ndarray, y: np.ndarray,
+    totals: np.ndarray, poisson: bool, beta: np.ndarray, starts: np.ndarray, n_required: np.ndarray, out: Peaks,
 ) -> None:  # fmt: skip
-    """Fit each row of y from its `beta` and the first `n_required` G in `starts`, then from more until it converges."""
+    """Fit each row of y from its `beta` and `n_required` of the G in `starts`, and from more if it fails."""
     q = layout.start[-1]
     for feature in range(y.shape[0]):
         outcome = Outcome(index, value, offset, y[feature], totals[feature], poisson)
@@ -209,8 +222,9 @@ def fit_counts(
         _copy(beta[feature], coefficients[q:])
         products = weighted_products(layout, outcome, trial_moments(outcome, coefficients)[0][1])
         for attempt in range(starts.shape[0]):
-            if out.separated[feature] or (attempt >= n_required and out.converged[feature]):
+            if out.separated[feature] or (attempt >= n_required[feature] and out.converged[feature]):
                 break
-            mode = find_mode(layout, outcome, starts[attempt], beta[feature], coefficients, scores, products)
+            target = Target(starts[attempt], beta[feature], coefficients, scores, products)
+            mode = find_mode(layout, outcome, target, _COARSE)
             if np.isfinite(mode.deviance):
                 _minimise(layout, outcome, mode, out, feature)

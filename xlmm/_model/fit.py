@@ -87,18 +87,14 @@ def fit(
     return out
 
 
-def prepare(
-    data: xr.DataArray, formula: str, dim: str, family: str = "gaussian", totals: Any = None
-) -> Design:
+def prepare(data: xr.DataArray, formula: str, dim: str, family: str = "gaussian", totals: Any = None) -> Design:
     """Check the input and build the design, with a warning if trials lack a predictor."""
     check_data(data, dim)
     check_names(data, (d for d in data.dims if d != dim))
     if family not in FAMILIES:
         raise ValueError(f"family={family!r} is not known. Use one of {FAMILIES}.")
     if totals is not None and family != "binomial":
-        raise ValueError(
-            f"totals= is for binomial counts, but the family is {family!r}. Pass family='binomial'."
-        )
+        raise ValueError(f"totals= is for binomial counts, but the family is {family!r}. Pass family='binomial'.")
     _check_response(parse(formula).response, totals)
     design = build_design(formula, trial_table(data, dim))
     if family == "gaussian":
@@ -135,15 +131,11 @@ def build_fit(
 ) -> xr.Dataset:
     """The labelled fit, from parts that each give one tile's `variables`. It is lazy if the data are."""
     names = dimension_labels(design)
-    sizes = {d: len(values) for d, values in names.items()} | {
-        "variance_parameter": n_variance_parameters(design)
-    }
+    sizes = {d: len(values) for d, values in names.items()} | {"variance_parameter": n_variance_parameters(design)}
     shapes = {name: tuple(sizes[d] for d in dims) for name, dims in variables.items()}
     if data.chunks is None:
         n_bytes = 16 * sum(int(np.prod(shape)) for shape in shapes.values()) * (data.size // data.sizes[dim])
-        require_memory(
-            n_bytes, "This fit", "Fit fewer features, or chunk the data and write the lazy fit to Zarr."
-        )
+        require_memory(n_bytes, "This fit", "Fit fewer features, or chunk the data and write the lazy fit to Zarr.")
         maps: list[Maps] = run(parts, description="Fitting", in_memory=True)[0]
         arrays = {name: tiles.assemble([tile.pop(name) for tile in maps]) for name in variables}
     else:
@@ -171,11 +163,7 @@ def build_fit(
 
 
 def _check_response(response: str, totals: Any) -> None:
-    if (
-        response
-        and not re.fullmatch(NAME, response)
-        and not (response.startswith("cbind") and totals is not None)
-    ):
+    if response and not re.fullmatch(NAME, response) and not (response.startswith("cbind") and totals is not None):
         raise ValueError(
             f"The formula's left-hand side is {response}, but the outcome is always the array itself. Transform the "
             "array and drop the left-hand side; for binomial counts pass the attempts as totals=."

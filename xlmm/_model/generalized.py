@@ -1,8 +1,11 @@
 """Fit a binomial or Poisson mixed model to each column of a matrix."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import sparse, special
 
+from xlmm._kernels.laplace import working_models
 from xlmm._kernels.laplace_fit import Peaks, fit_counts
 from xlmm._kernels.reml import Estimates
 from xlmm._model.design import Design
@@ -11,8 +14,8 @@ from xlmm._model.maps import Maps, Status, empty_estimates, from_estimates, n_va
 from xlmm._model.sparse import patterns
 
 _BLOCK_VALUES = 2**18  # counts are widened and transposed this many at a time
-# With fewer levels than this for each effect, the likelihood often has more than one peak.
-_LEVELS_FOR_ONE_PEAK = 8
+# With fewer levels for each effect, or fewer events for each parameter, the likelihood often has more than one peak.
+_LEVELS_FOR_ONE_PEAK, _EVENTS_FOR_ONE_PEAK = 8, 10
 _STARTS = (0.2, 2.0, 0.01)
 
 
@@ -24,19 +27,42 @@ def fit_generalized(design: Design, y: np.ndarray, totals: np.ndarray | None = N
         part = slice(first, first + size)
         own = totals if totals is None or totals.shape[1] == 1 else totals[:, part]
         blocks.append(_fit_block(design, np.ascontiguousarray(y[:, part]), own, family))
-    return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    maps = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+    return with_family(maps, totals, family)
 
 
-def counts_and_totals(
+def with_family(maps: Maps, totals: np.ndarray | None, family: str) -> Maps:
+    """The maps with what resampling needs besides: `poisson` and any (feature, trial) `totals`."""
+    n_features = len(maps["beta"])
+    out = maps | {"poisson": np.full(n_features, family == "poisson")}
+    return out if totals is None else out | {"totals": np.broadcast_to(totals.T, (n_features, len(totals)))}
+
+
+def linearise(
+    design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], coefficients: np.ndarray, roots: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (trial, feature) residuals y - E(y), NaN where missing, the weights, and each feature's `influence`."""
+    rows, poisson, fitted = design.sparse, bool(maps["poisson"][0]), np.isfinite(maps["beta"][:, 0])
+    totals = maps["totals"].T if "totals" in maps else None
+    counts, attempts = _counts_and_totals(design, y, totals, "poisson" if poisson else "binomial")
+    residuals, weights = np.zeros((2, *counts.shape))
+    influence = np.zeros((len(counts), rows.layout.n_fixed, rows.n_columns))
+    residuals[fitted], weights[fitted], influence[fitted] = working_models(
+        rows.layout, rows.index, rows.value, design.offset, counts[fitted], attempts[fitted], poisson,
+        np.ascontiguousarray(coefficients.T[fitted]), roots[fitted],
+    )  # fmt: skip
+    residuals[attempts == 0] = np.nan
+    return np.ascontiguousarray(residuals.T), np.ascontiguousarray(weights.T), influence
+
+
+def _counts_and_totals(
     design: Design, y: np.ndarray, totals: np.ndarray | None, family: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Both as (feature, design's trial) matrices that are zero where y is missing, having checked their range."""
     counts = np.array(y[design.rows].T, dtype=float, order="C")
     present = counts == counts
     counts[~present] = 0
-    attempts = np.ascontiguousarray(
-        np.where(present, 1.0 if totals is None else totals[design.rows].T, 0), float
-    )
+    attempts = np.ascontiguousarray(np.where(present, 1.0 if totals is None else totals[design.rows].T, 0), float)
     if totals is not None and (bad := ~_is_count(attempts)).any():
         raise ValueError(
             f"totals= must hold whole numbers from 0 up, but has {attempts[bad][0]:g} in the trial at position "
@@ -81,7 +107,7 @@ def check_generalized(design: Design, binary: bool) -> None:
 
 def _fit_block(design: Design, y: np.ndarray, totals: np.ndarray | None, family: str) -> Maps:
     n_obs, checksum, _, _ = checked_survey(y, design.rows)
-    counts, attempts = counts_and_totals(design, y, totals, family)
+    counts, attempts = _counts_and_totals(design, y, totals, family)
     poisson, p = family == "poisson", design.x.shape[1]
     n_used = np.count_nonzero(attempts, axis=1)
     groups = list(patterns(np.where(attempts > 0, 0.0, np.nan).T, np.arange(len(design.rows)), n_used))
@@ -133,11 +159,13 @@ def _peaks(design: Design, counts: np.ndarray, attempts: np.ndarray, poisson: bo
     size = int(layout.width.max())
     identity = np.array([np.diag(np.arange(size) < width) for width in layout.width], dtype=float)
     several = len(layout.blocks) > 1 or size > 1
-    small = several and (layout.levels < _LEVELS_FOR_ONE_PEAK * layout.width).any()
+    events = counts.sum(axis=1) if poisson else np.minimum(counts.sum(axis=1), (attempts - counts).sum(axis=1))
+    rare = events < _EVENTS_FOR_ONE_PEAK * (layout.n_fixed + n_variance_parameters(design) - 1)
+    small = several & (rare | (layout.levels < _LEVELS_FOR_ONE_PEAK * layout.width).any())
     starts = np.multiply.outer(_STARTS, identity)
     fit_counts(
         layout, rows.index, rows.value, design.offset, counts, attempts, poisson, beta, starts,
-        len(starts) if small else 1, out,
+        np.where(small, len(starts), 1), out,
     )  # fmt: skip
     return out
 
@@ -176,7 +204,5 @@ def _loglik_constant(counts: np.ndarray, attempts: np.ndarray, poisson: bool) ->
         return -special.gammaln(counts + 1).sum(axis=1)
     if attempts.max() <= 1:
         return np.zeros(len(counts))
-    ways = (
-        special.gammaln(attempts + 1) - special.gammaln(counts + 1) - special.gammaln(attempts - counts + 1)
-    )
+    ways = special.gammaln(attempts + 1) - special.gammaln(counts + 1) - special.gammaln(attempts - counts + 1)
     return ways.sum(axis=1)

@@ -21,10 +21,7 @@ _LARGE_DISPERSION = 1.5
 def failures(fitted: xr.Dataset) -> list[str]:
     """A phrase for each kind of failure that occurs."""
     counts = np.bincount(np.ravel(fitted["status"].values).astype(int), minlength=len(Status))
-    texts = dict(_FAILURES)
-    if fitted.attrs.get("family", "gaussian") != "gaussian":
-        texts[Status.ALL_ZERO] = "are zero in every trial, and give NaN"
-    return [f"{counts[status]:,} {text}" for status, text in texts.items() if counts[status]]
+    return [f"{counts[status]:,} {text}" for status, text in _FAILURES.items() if counts[status]]
 
 
 def overdispersed(fitted: xr.Dataset) -> np.ndarray:
@@ -52,13 +49,14 @@ def warn_of_failures(fitted: xr.Dataset, find_empty_cell: Callable[[], str | Non
             "score flip of test(), which does not assume it. The map `dispersion` shows where.",
             ValidityWarning,
         )
+    n_zero = int(np.sum(fitted["status"].values == Status.ALL_ZERO))
+    if n_zero and fitted.attrs.get("family", "gaussian") != "gaussian":
+        phrases.append(f"{n_zero:,} are zero in every trial, and give NaN")
     n_singular = int(fitted["singular"].values.sum())
     if not phrases and n_singular <= n_features / 2:
         return
     if n_singular:
-        phrases.append(
-            f"{n_singular:,} are singular (a variance of zero or a correlation of ±1, which is a valid fit)"
-        )
+        phrases.append(f"{n_singular:,} are singular (a variance of zero or a correlation of ±1, which is a valid fit)")
     cell = find_empty_cell()
     warn(
         f"Of {n_features:,} features, {'; '.join(phrases)}. "

@@ -1,6 +1,7 @@
 """Bring a fit together with its data again, and refuse data that it was not fitted to."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from xlmm._model.coding import Coding
 from xlmm._model.design import Design, build_design
 from xlmm._model.fit import tiles_for
 from xlmm._model.gaussian import checked_survey
+from xlmm._model.generalized import with_family
 from xlmm._model.maps import DIMS, dimension_labels, whitened_coefficients
 from xlmm._model.table import trial_table
 from xlmm._model.totals import restored, tile_totals
@@ -32,7 +34,6 @@ class Pair(NamedTuple):
     y: Parts  # the matrices that were fitted, checked when they are computed
     maps: Parts
     lazy: bool
-    totals: Parts  # of binomial counts, as `tile_totals` gives them
 
 
 def identity(fit: xr.Dataset) -> str:
@@ -44,9 +45,7 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
     """Match trials and features now, and values when they are computed. Marginal data get their modes back."""
     check_kind(fit, "fit")
     if "trials" not in fit.attrs or not all(name in fit for name in _NEEDED):
-        raise ValueError(
-            "This needs a whole fit from .lmm.fit; this one is of another kind or lacks variables."
-        )
+        raise ValueError("This needs a whole fit from .lmm.fit; this one is of another kind or lacks variables.")
     dim = fit.attrs["trial_dim"]
     check_data(data, dim)
     marginal = MARGINAL in data.attrs
@@ -59,14 +58,13 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
     fit = _at_features(fit, data, dim)
     for name, expected in dimension_labels(design).items():
         if name != "term" and (name not in fit.dims or fit[name].values.tolist() != expected):
-            raise ValueError(
-                f"The fit was subset or reordered along {name!r}. Pass it whole; terms= picks terms."
-            )
+            raise ValueError(f"The fit was subset or reordered along {name!r}. Pass it whole; terms= picks terms.")
     tiles = tiles_for(design, data, dim)
     maps = tiles.split({name: fit[name].variable.transpose(..., *DIMS[name]) for name in _NEEDED})
     y = Parts.held(design).map(_original if marginal else _verified, tiles.matrices(data, dim), maps)
-    lazy = data.chunks is not None or fit["beta"].chunks is not None
-    return Pair(design, fit, tiles, y, maps, lazy, tile_totals(restored(fit), data, dim, tiles))
+    if (family := fit.attrs["family"]) != "gaussian":
+        maps = maps.map(partial(with_family, family=family), tile_totals(restored(fit), data, dim, tiles))
+    return Pair(design, fit, tiles, y, maps, data.chunks is not None or fit["beta"].chunks is not None)
 
 
 def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -78,17 +76,13 @@ def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarra
 def _same_design(data: xr.DataArray, fit: xr.Dataset, dim: str) -> Design:
     known = Coding.from_json(fit.attrs["design"])
     if data.sizes[dim] != known.n_trials:
-        raise ValueError(
-            f"The fit is of {known.n_trials} trials, but these data have {data.sizes[dim]}. {_REMEDY}"
-        )
+        raise ValueError(f"The fit is of {known.n_trials} trials, but these data have {data.sizes[dim]}. {_REMEDY}")
     try:
         design = build_design(fit.attrs["formula"], trial_table(data, dim), known)
     except ValueError as error:
         raise ValueError(f"The fit is not of these data. {error}") from None
     if design.fingerprint != fit.attrs["trials"]:
-        raise ValueError(
-            f"The fit is of trials with other predictors or groups than these data have. {_REMEDY}"
-        )
+        raise ValueError(f"The fit is of trials with other predictors or groups than these data have. {_REMEDY}")
     return design
 
 
@@ -97,11 +91,7 @@ def _at_features(fit: xr.Dataset, data: xr.DataArray, dim: str) -> xr.Dataset:
     dims = [d for d in data.dims if d != dim]
     try:
         for name in feature_dims(fit):
-            if (
-                name in fit.indexes
-                and name in data.coords
-                and not fit.indexes[name].equals(data.indexes.get(name))
-            ):
+            if name in fit.indexes and name in data.coords and not fit.indexes[name].equals(data.indexes.get(name)):
                 fit = fit.sel({name: data[name].variable})
     except (KeyError, ValueError):
         raise ValueError(f"The data have labels along {name!r} that the fit lacks. {_REMEDY}") from None
@@ -111,9 +101,7 @@ def _at_features(fit: xr.Dataset, data: xr.DataArray, dim: str) -> xr.Dataset:
     return fit if list(have) == dims else fit.transpose(..., *dims)
 
 
-def _verified(
-    design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], rounded: bool = False
-) -> np.ndarray:
+def _verified(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], rounded: bool = False) -> np.ndarray:
     counts, checksum, squares, _ = checked_survey(y, design.rows)
     tolerance = (1e-6 if rounded or y.dtype == np.float32 else 1e-10) * np.sqrt(squares)
     if (counts != maps["n_obs"]).any() or (np.abs(checksum - maps["checksum"]) > tolerance).any():

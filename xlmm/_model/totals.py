@@ -11,7 +11,9 @@ from xlmm._core.tiles import Tiles
 
 TOTALS = "binomial_totals"  # the fit's variable
 _TRIAL = "binomial_trial"  # its own trial dimension, so that the fit has none of the data's
-_FORMS = "Pass a number, a coordinate's name, an array with a value per trial, or a DataArray over the data's dimensions."
+_FORMS = (
+    "Pass a number, a coordinate's name, an array with a value per trial, or a DataArray over the data's dimensions."
+)
 
 
 def as_totals(totals: Any, data: xr.DataArray, dim: Hashable) -> xr.Variable | None:
@@ -30,9 +32,7 @@ def as_totals(totals: Any, data: xr.DataArray, dim: Hashable) -> xr.Variable | N
         values = totals if hasattr(totals, "chunks") else np.asarray(totals)
         dims = {data.shape: data.dims, (data.sizes[dim],): (dim,), (): ()}.get(values.shape)
         if dims is None:
-            raise ValueError(
-                f"totals= has shape {values.shape}, but the data have sizes {dict(data.sizes)}. {_FORMS}"
-            )
+            raise ValueError(f"totals= has shape {values.shape}, but the data have sizes {dict(data.sizes)}. {_FORMS}")
         variable = xr.Variable(dims, values)
     if variable.dtype.kind not in "biuf":
         raise ValueError(f"totals= has dtype {variable.dtype}, and must hold whole numbers. {_FORMS}")
@@ -73,18 +73,12 @@ def tile_totals(totals: xr.Variable | None, data: xr.DataArray, dim: Hashable, t
 def _aligned(totals: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
     """Match by label where both have labels, and otherwise by position."""
     for name in totals.dims:
-        if (
-            name in totals.indexes
-            and name in data.indexes
-            and not totals.indexes[name].equals(data.indexes[name])
-        ):
+        if name in totals.indexes and name in data.indexes and not totals.indexes[name].equals(data.indexes[name]):
             if not totals.indexes[name].is_unique or not data.indexes[name].isin(totals.indexes[name]).all():
                 raise ValueError(
                     f"The labels of totals= along {name!r} do not match the data's. Give it each of theirs once."
                 )
             totals = totals.isel({name: totals.indexes[name].get_indexer(data.indexes[name])})
         if totals.sizes[name] != data.sizes.get(name):
-            raise ValueError(
-                f"totals= has sizes {dict(totals.sizes)}, but the data have {dict(data.sizes)}. {_FORMS}"
-            )
+            raise ValueError(f"totals= has sizes {dict(totals.sizes)}, but the data have {dict(data.sizes)}. {_FORMS}")
     return totals

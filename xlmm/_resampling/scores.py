@@ -13,6 +13,7 @@ from xlmm._kernels.scores import level_scores, noise_share
 from xlmm._kernels.system import influences
 from xlmm._kernels.trials import subtract
 from xlmm._model.design import Design
+from xlmm._model.generalized import linearise
 from xlmm._model.maps import whitened_coefficients, whitened_roots
 from xlmm._model.sparse import patterns
 from xlmm._resampling.plan import Plan, Term, Unit
@@ -67,6 +68,8 @@ def working(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Wo
     fitted = np.isfinite(maps["beta"][:, 0])
     found = [(present, members[fitted[members]]) for present, members in patterns(y, design.rows, maps["n_obs"])]
     found = [(present, members) for present, members in found if len(members)]
+    if "poisson" in maps:
+        return Working(*linearise(design, y, maps, coefficients, roots), coefficients, roots, found)
     residuals = subtract(y, design.rows, sparse.index, sparse.value, coefficients)
     if design.offset.any():
         residuals -= design.offset[:, None]

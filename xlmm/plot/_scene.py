@@ -1,0 +1,251 @@
+"""What a figure shows: one term's maps, the role of each dimension, and the place in focus."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlmm._core.layout import check_kind, feature_dims, with_dim
+from xlmm._correction import scalp
+from xlmm._correction.graph_forms import listing
+from xlmm.plot._terms import Maps, term_maps
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """A feature dimension as it is drawn."""
+
+    name: str
+    labels: pd.Index
+    units: str
+    numbers: np.ndarray | None  # None for text
+    order: np.ndarray  # positions in drawing order: ascending, or scalp order
+    xy: np.ndarray | None = None  # sensors seen from above
+    groups: np.ndarray | None = None  # "Left", "Midline" or "Right", or the sensor type
+
+    @property
+    def title(self) -> str:
+        name = self.name[:1].upper() + self.name[1:]
+        return f"{name} ({self.units})" if self.units else name
+
+    def text(self, position: int) -> str:
+        """One label, without its unit."""
+        if self.numbers is None:
+            return str(self.labels[position])
+        value = self.numbers[position]
+        if value == np.round(value):
+            return f"{value + 0.0:.0f}"
+        steps = np.diff(self.numbers[self.order])
+        step = steps[steps > 0].min(initial=abs(value))
+        decimals = max(0, int(np.ceil(-np.log10(step))) + (step > 0.01))
+        return np.format_float_positional(round(value, decimals) + 0.0, trim="-")
+
+    def describe(self, positions: np.ndarray) -> str:
+        """A selection in words, such as "Cz" or "0.3 to 0.5 s"."""
+        ranks = np.flatnonzero(np.isin(self.order, positions))
+        if self.numbers is not None and len(ranks) > 1 and np.ptp(ranks) == len(ranks) - 1:
+            words = f"{self.text(self.order[ranks[0]])} to {self.text(self.order[ranks[-1]])}"
+        elif len(positions) > 3:
+            return f"mean of {len(positions)} {self.name} values".replace("channel values", "channels")
+        else:
+            words = ("mean of " if len(positions) > 1 else "") + ", ".join(map(self.text, positions))
+        if self.numbers is None:
+            return words
+        return f"{words} {self.units}" if self.units else f"{self.name} {words}"
+
+    def locate(self, wanted: Any) -> np.ndarray:
+        """The positions of a label, a list of labels, or a (start, end) window of numbers."""
+        if isinstance(wanted, xr.DataArray):
+            wanted = wanted.values
+        if isinstance(wanted, slice) or (isinstance(wanted, tuple) and self.numbers is not None):
+            positions = self._window(wanted)
+        else:
+            several = isinstance(wanted, set) or np.ndim(wanted)
+            values = list(wanted) if several else [wanted[()] if isinstance(wanted, np.ndarray) else wanted]
+            positions = np.array(list(dict.fromkeys(self._nearest(value) for value in values)), int)
+        if not len(positions):
+            raise ValueError(f"{self.name}={wanted!r} selects nothing; {self._range()}.")
+        return positions
+
+    def _window(self, window: slice | tuple) -> np.ndarray:
+        if self.numbers is None:
+            return np.arange(len(self.labels))[self.labels.slice_indexer(window.start, window.stop)]  # type: ignore[union-attr]
+        ends = (window.start, window.stop) if isinstance(window, slice) else window
+        if len(ends) != 2:
+            raise ValueError(f"{self.name}={window!r} is not a (start, end) pair; give single values as a list.")
+        low, high = sorted(far if end is None else self._number(end) for end, far in zip(ends, (-np.inf, np.inf)))
+        slack = 1e-6 * np.ptp(self.numbers)
+        return np.flatnonzero((self.numbers >= low - slack) & (self.numbers <= high + slack))
+
+    def _nearest(self, value: Any) -> int:
+        if self.numbers is None:
+            if len(matches := np.flatnonzero(self.labels.astype(str) == str(value))):
+                return int(matches[0])
+        else:
+            distance = np.abs(self.numbers - self._number(value))
+            if distance.min() <= np.diff(self.numbers[self.order]).max(initial=1e-9):
+                return int(distance.argmin())
+        raise ValueError(f"There is no {self.name} {value!r}; {self._range()}.")
+
+    def _number(self, value: Any) -> float:
+        try:
+            if self.labels.dtype.kind == "m" and (isinstance(value, np.timedelta64) or not np.isreal(value)):
+                return pd.Timedelta(value).total_seconds()
+            return value.total_seconds() if hasattr(value, "total_seconds") else float(value)
+        except (TypeError, ValueError):
+            raise ValueError(f"{self.name}={value!r} is not a number; {self._range()}.") from None
+
+    def _range(self) -> str:
+        if self.numbers is None:
+            return f"it has {listing(self.labels)}"
+        return f"it runs from {self.text(self.order[0])} to {self.text(self.order[-1])} {self.units}".rstrip()
+
+
+def dimension(obj: xr.DataArray | xr.Dataset, name: str) -> Dimension:
+    labels = obj.get_index(name)
+    units = str(obj[name].attrs.get("units", ""))
+    if labels.dtype.kind in "iufm" and not scalp.has_positions(obj, name):
+        if labels.dtype.kind == "m":
+            numbers, units = labels.total_seconds().to_numpy(), "s"
+        else:
+            numbers = labels.to_numpy(float)
+        return Dimension(name, labels, units, numbers, np.argsort(numbers, kind="stable"))
+    xy = scalp.top_view(scalp.positions(obj, name))
+    if np.isnan(xy).all():
+        return Dimension(name, labels, "", None, np.arange(len(labels)))
+    xy = xy * min(1, 0.94 / (np.nanmax(np.hypot(*xy.T)) or 1))  # sensors below the equator are drawn inside too
+    side = np.select([xy[:, 0] < -0.05, xy[:, 0] <= 0.05, xy[:, 0] > 0.05], [0, 1, 2], 3)
+    types = along(obj, "ch_type", name)
+    kinds = np.zeros(len(side)) if types is None else pd.factorize(types)[0]
+    groups = np.array(["Left", "Midline", "Right", ""])[side] if types is None or not kinds.any() else types
+    return Dimension(name, labels, "", None, np.lexsort((-xy[:, 1], side, kinds)), xy, groups)
+
+
+def along(obj: xr.DataArray | xr.Dataset, coordinate: str, dim: str) -> np.ndarray | None:
+    """A text coordinate's values, if it runs along `dim`."""
+    if coordinate in obj.coords and obj.coords[coordinate].dims == (dim,):
+        return obj.coords[coordinate].values.astype(str)
+    return None
+
+
+@dataclass(frozen=True)
+class Scene:
+    """`dims` is in the maps' order. `chosen` holds the positions that the user picked along some of them."""
+
+    ds: xr.Dataset
+    dims: dict[str, Dimension]
+    maps: Maps
+    alpha: float
+    chosen: Mapping[str, np.ndarray]
+
+    @property
+    def sensors(self) -> Dimension | None:
+        """The dimension that can be drawn on a head."""
+        return next((dim for dim in self.dims.values() if dim.xy is not None), None)
+
+    @property
+    def across(self) -> Dimension | None:
+        """The horizontal axis: time, or else the last numeric dimension, or else the longest."""
+        dims = [dim for dim in self.dims.values() if len(dim.labels) > 1]
+        numeric = [dim for dim in dims if dim.numbers is not None]
+        timed = [dim for dim in numeric if dim.name == "time"] or [d for d in numeric if d.units in ("s", "ms")]
+        return (timed or numeric or sorted(dims, key=lambda dim: len(dim.labels)) or [None])[-1]  # type: ignore[list-item]
+
+    @property
+    def rows(self) -> list[Dimension]:
+        """The dimensions that a raster can have as rows, sensors first."""
+        others = [dim for dim in self.dims.values() if len(dim.labels) > 1 and dim is not self.across]
+        return sorted(others, key=lambda dim: (dim.xy is None, dim.name != "channel"))
+
+    @cached_property
+    def significant(self) -> np.ndarray:
+        return self.maps.p <= self.alpha
+
+    @cached_property
+    def focus(self) -> dict[str, np.ndarray]:
+        """The chosen positions, and along every other dimension the strongest point given those."""
+        free = [name for name in self.dims if name not in self.chosen]
+        strength = np.nan_to_num(np.abs(self.average(self.maps.stat, free, self.chosen)), nan=-1)
+        preferred = [self.average(self.significant, free, self.chosen) >= 0.5]
+        if (sensors := self.sensors) is not None and sensors.xy is not None and sensors.name in free:
+            # A channel without a position is more often an eye or a reference channel than the one of interest.
+            preferred.append(np.isfinite(sensors.xy[:, 0]).reshape([-1 if n == sensors.name else 1 for n in free]))
+        for mask in preferred:
+            if (mask & (strength >= 0)).any():
+                strength = np.where(mask, strength, -1)
+        peak = np.unravel_index(strength.argmax(), strength.shape)
+        return {**{name: np.array([i]) for name, i in zip(free, peak)}, **self.chosen}
+
+    def average(self, values: np.ndarray, keep: list[str], focus: Mapping[str, np.ndarray] | None = None) -> np.ndarray:
+        """Reduce the trailing feature axes of `values` to `keep`, by the mean over the focus of the others."""
+        focus = self.focus if focus is None else focus
+        lead, names = values.ndim - len(self.dims), list(self.dims)
+        others = tuple(lead + i for i, name in enumerate(names) if name not in keep)
+        for axis in others:
+            values = values.take(focus[names[axis - lead]], axis)
+        kept = [name for name in names if name in keep]
+        mean = np.asarray(values.mean(axis=others))
+        return mean.transpose(*range(lead), *(lead + kept.index(name) for name in keep))
+
+    def place(self, *shown: Dimension | None) -> str:
+        """The focus in words, leaving out the dimensions that are shown whole."""
+        hidden = [dim for dim in self.dims.values() if all(dim is not other for other in shown)]
+        return ", ".join(dim.describe(self.focus[dim.name]) for dim in hidden)
+
+    def is_mean(self, *shown: Dimension | None) -> bool:
+        names = [dim.name for dim in shown if dim is not None]
+        return any(len(positions) > 1 for name, positions in self.focus.items() if name not in names)
+
+    def with_window(self) -> "Scene":
+        """Widen the focus along `across` to the significant run around the peak, down to half its height."""
+        dim = self.across
+        if dim is None or dim.numbers is None or dim.name in self.chosen:
+            return self
+        stat, marked = (self.average(v, [dim.name])[dim.order] for v in (self.maps.stat, self.significant))
+        peak = int(np.flatnonzero(dim.order == self.focus[dim.name][0])[0])
+        inside = (marked >= 0.5) & (stat * np.sign(stat[peak]) >= abs(stat[peak]) / 2)
+        run = np.cumsum(~inside)
+        window = dim.order[inside & (run == run[peak])] if inside[peak] else self.focus[dim.name]
+        return replace(self, chosen={**self.focus, dim.name: window})
+
+    def units(self, *shown: Dimension | None) -> str:
+        """The unit of the model's linear predictor at the focus."""
+        if (family := self.ds.attrs.get("family", "gaussian")) != "gaussian":
+            return "log odds" if family == "binomial" else "log rate"
+        for dim in self.dims.values():
+            if (units := along(self.ds, "ch_unit", dim.name)) is not None:
+                whole = any(dim is other for other in shown)
+                found = list(dict.fromkeys(units if whole else units[self.focus[dim.name]]))
+                if len(found) > 1 and not whole:
+                    raise ValueError(f"Channels in {listing(found)} cannot be averaged; choose one kind.")
+                return ", ".join(found).replace("uV", "µV")
+        return str(self.ds.attrs.get("signal_units", "")).replace("uV", "µV")
+
+
+def stage(ds: xr.Dataset, term: str | None, alpha: float, selection: Mapping[str, Any]) -> Scene:
+    """Check a request for a figure and gather what it needs."""
+    check_kind(ds, "fit", "result")
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha is {alpha!r}; give a level between 0 and 1, such as 0.05.")
+    ds = _with_term(ds).compute()
+    dims = {name: dimension(ds, name) for name in map(str, feature_dims(ds))}
+    if empty := [name for name, dim in dims.items() if not len(dim.labels)]:
+        raise ValueError(f"There is nothing to draw: the selection left no {empty[0]}.")
+    if unknown := [name for name in selection if name not in dims]:
+        raise ValueError(
+            f"{unknown[0]!r} is neither an option nor a dimension; the dimensions are {listing(dims) or 'none'}."
+        )
+    chosen = {name: dims[name].locate(wanted) for name, wanted in selection.items() if wanted is not None}
+    return Scene(ds, dims, term_maps(ds, term, list(dims)), alpha, chosen)
+
+
+def _with_term(ds: xr.Dataset) -> xr.Dataset:
+    """Undo the loss of `term` after ``sel(term="condition")``."""
+    if "stat" in ds or "term" in ds.dims:
+        return with_dim(ds, "term")
+    tests = ds[["F", "df_num", "df_den", "p_term"]].expand_dims("term")
+    return ds.drop_vars(["term", *tests]).merge(tests, compat="override")

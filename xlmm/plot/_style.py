@@ -1,0 +1,154 @@
+"""Colours, axes and figures that all panels share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+
+from xlmm.plot._scene import Dimension, Scene
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+DIVERGING = mpl.colormaps["RdBu_r"]
+_POSITIVE = ListedColormap(DIVERGING(np.linspace(0.5, 1, 128)))
+GREYS = ListedColormap([(shade,) * 3 for shade in np.linspace(0.93, 0.6, 64)])
+FONT_SIZE = 8
+PAGE_WIDTH = 7.1  # inches: two journal columns
+RC: Any = {
+    "font.size": FONT_SIZE,
+    "axes.titlesize": FONT_SIZE + 1,
+    "axes.labelsize": FONT_SIZE,
+    "xtick.labelsize": FONT_SIZE,
+    "ytick.labelsize": FONT_SIZE,
+    "legend.fontsize": FONT_SIZE,
+    "axes.grid": False,
+}
+
+
+class _Page(Figure):
+    def _repr_mimebundle_(self, **_: Any) -> dict:
+        """A notebook shows a cell's value and then every open figure. Close this one so it shows once."""
+        if "inline" in mpl.get_backend():
+            import matplotlib.pyplot as plt
+
+            plt.close(self)
+        return {}
+
+
+def new_figure(width: float, height: float, managed: bool = True) -> Figure:
+    """A figure for the user's screen, or one that pyplot never hears of."""
+    if not managed:
+        return Figure((width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained", FigureClass=_Page)
+
+
+def axes(ax: Axes | None, width: float = 5.0, height: float = 3.2) -> Axes:
+    return new_figure(width, height).add_subplot() if ax is None else ax
+
+
+def literal(text: object) -> str:
+    """Keep a user's dollar signs from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def with_units(name: str, units: str) -> str:
+    return literal(f"{name} ({units})" if units else name)
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index // len(_COLOURS) % 4]}
+
+
+def colour_scale(values: np.ndarray, signed: bool = True) -> ScalarMappable:
+    """White is zero; a statistic without a sign uses only the red half."""
+    limit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+    return ScalarMappable(Normalize(-limit if signed else 0, limit), DIVERGING if signed else _POSITIVE)
+
+
+def add_colorbar(ax: Axes, scale: ScalarMappable, label: str, **options: Any) -> None:
+    ax.figure.colorbar(scale, ax=ax, label=literal(label), **{"fraction": 0.05, "pad": 0.03, **options})
+
+
+def criterion(scene: Scene) -> str:
+    return f"p ≤ {scene.alpha:g}, {scene.maps.correction}"
+
+
+class _FittingLabels(ticker.Locator):
+    """Every label if there is room when the figure is drawn, and otherwise every second, third and so on."""
+
+    def __init__(self, count: int, points_each: float) -> None:
+        self._count, self._points_each = count, points_each
+
+    def __call__(self) -> Sequence[float]:
+        axis: Any = self.axis
+        box = axis.axes.bbox
+        room = (box.width if axis.axis_name == "x" else box.height) * 72 / axis.axes.figure.dpi
+        shown = min(self._count, abs(np.diff(axis.get_view_interval())[0]))
+        return list(range(0, self._count, max(1, int(np.ceil(shown * self._points_each / max(room, 1))))))
+
+
+def set_axis(ax: Axes, which: str, dim: Dimension) -> np.ndarray:
+    """Label an axis with a dimension, and return where its labels lie, in drawing order."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    axis.set_label_text(literal(dim.title))
+    if dim.numbers is not None:
+        numbers = dim.numbers[dim.order]
+        if is_logarithmic(numbers) and axis.get_scale() != "log":
+            ax.set(**{f"{which}scale": "log"})
+            wide = numbers[-1] > 300 * numbers[0]
+            axis.set_major_locator(ticker.LogLocator(subs=(1,) if wide else (1, 2, 3, 5)))
+            axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+            axis.set_minor_locator(ticker.NullLocator())
+        return numbers
+    names = [literal(dim.text(i)) for i in dim.order]
+    size = 6 if len(names) > 24 else FONT_SIZE
+    upright = which == "x" and sum(len(name) + 2 for name in names) > 30
+    axis.set_major_locator(_FittingLabels(len(names), 1.05 * size))
+    axis.set_major_formatter(lambda at, _: names[round(at)] if 0 <= round(at) < len(names) else "")
+    axis.set_tick_params(labelsize=size, length=2, pad=1.5, labelrotation=90 if upright else 0)
+    return np.arange(len(names), dtype=float)
+
+
+def is_logarithmic(numbers: np.ndarray) -> bool:
+    if len(numbers) < 4 or numbers[0] <= 0 or numbers[-1] < 3 * numbers[0]:
+        return False
+    steps = np.diff(np.log(numbers))
+    return bool(np.ptp(steps) < 0.25 * steps.mean())
+
+
+def cell_edges(centres: np.ndarray) -> np.ndarray:
+    if is_logarithmic(centres):
+        return np.exp(_midpoints(np.log(centres)))
+    return _midpoints(centres) if len(centres) > 1 else centres[0] + np.array([-0.5, 0.5])
+
+
+def _midpoints(centres: np.ndarray) -> np.ndarray:
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
+
+
+def legend(ax: Axes, handles: list, labels: list[str], title: str | None = None) -> None:
+    """Put the legend in room made for it above the data, so that it hides nothing."""
+    size = FONT_SIZE - 1
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    columns = int(np.clip(width // (size * (0.56 * max(map(len, labels)) + 3.2)), 1, len(labels)))
+    needed = size * (1.35 * (-(-len(labels) // columns) + bool(title)) + 1)
+    options: dict[str, Any] = {"handlelength": 1.4, "columnspacing": 1, "labelspacing": 0.3, "borderpad": 0.1}
+    box = ax.legend(
+        handles, map(literal, labels), loc="upper left", ncols=columns, fontsize=size, frameon=False, **options
+    )
+    if title:
+        box.set_title(literal(title), {"size": size})
+        box.set_alignment("left")
+    box.set_in_layout(False)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, low + (high - low) / (1 - min(needed / height, 0.6)))

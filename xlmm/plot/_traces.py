@@ -1,0 +1,193 @@
+"""Coefficients and estimated waveforms, with their intervals."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from scipy import special
+
+from xlmm._model.predict import predict
+from xlmm.plot import _style as style
+from xlmm.plot._scene import Scene, stage
+from xlmm.plot._terms import is_slope
+
+
+class Bands(NamedTuple):
+    """Named curves. `values` is (estimate | lower | upper, curve, *features)."""
+
+    names: list[str]
+    values: np.ndarray
+    quantity: str
+    heading: str | None = None
+
+
+def coefficients(
+    ds: xr.Dataset,
+    term: str | None = None,
+    *,
+    coefs: str | Sequence[str] | None = None,
+    alpha: float = 0.05,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **selection: Any,
+) -> Axes:
+    """Draw a term's coefficients over time, with pointwise intervals and a bar where it is significant.
+
+    The intervals come from the model's standard errors and are not corrected. For a mean over several
+    channels they use the mean standard error, which is an upper bound on that of the mean.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A result or a fit.
+    term : str, optional
+        By default the first term.
+    coefs : str or list of str, optional
+        The coefficients; by default the term's.
+    alpha : float
+        The significance level of the bar.
+    level : float
+        The coverage of the intervals.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+    **selection
+        Where to look, such as ``channel="Pz"``, as in `overview`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> fit = xlmm.datasets.crossed_erp(n_subjects=6, n_items=6).lmm.fit("~ condition + (1|subject)")
+    >>> xlmm.plot.coefficients(fit, channel=["Cz", "Pz"]).get_title()
+    'Coefficients at mean of Cz, Pz'
+    """
+    scene = stage(ds, term, alpha, selection)
+    bands = coefficient_bands(scene, level, coefs)
+    return draw_bands(scene, style.axes(ax), bands, "Coefficients")
+
+
+def waveforms(
+    ds: xr.Dataset,
+    term: str | None = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    alpha: float = 0.05,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    **selection: Any,
+) -> Axes:
+    """Draw the model's estimate for each condition, with pointwise intervals.
+
+    An interval includes the variation between subjects that the conditions share, so two intervals can
+    overlap although the difference is clear. For a mean over several channels it is an upper bound.
+
+    Parameters
+    ----------
+    ds : Dataset
+        A result or a fit.
+    term : str, optional
+        By default the first term.
+    by, at : optional
+        The predictors that make the conditions, and their values, as in `xlmm.predict`; by default the term's.
+    alpha : float
+        The significance level of the bar.
+    level : float
+        The coverage of the intervals.
+    ax : Axes, optional
+        Where to draw; by default a new figure.
+    **selection
+        Where to look, such as ``channel="Pz"``, as in `overview`.
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> fit = xlmm.datasets.crossed_erp(n_subjects=6, n_items=6).lmm.fit("~ condition + (1|subject)")
+    >>> [text.get_text() for text in xlmm.plot.waveforms(fit, channel="Pz").get_legend().get_texts()]
+    ['related', 'unrelated']
+    """
+    scene = stage(ds, term, alpha, selection)
+    bands = estimate_bands(scene, level, by, at)
+    return draw_bands(scene, style.axes(ax), bands, "Estimates")
+
+
+def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | None = None) -> Bands:
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level!r}; give a coverage between 0 and 1, such as 0.95.")
+    known = list(scene.ds["coef"].values)
+    names = list(scene.maps.coefs if coefs is None else [coefs] if isinstance(coefs, str) else coefs)
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"coefs is {names}; the coefficients are {', '.join(known)}.")
+    rows = [known.index(name) for name in names]
+    beta, se, df = (scene.ds[v].transpose("coef", *scene.dims).values[rows] for v in ("beta", "se", "df"))
+    margin = se * special.stdtrit(df.astype(float), (1 + level) / 2)
+    return Bands(names, np.stack([beta, beta - margin, beta + margin]), "Coefficient")
+
+
+def estimate_bands(
+    scene: Scene, level: float, by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
+) -> Bands:
+    estimates = predict(scene.ds, scene.maps.predictors if by is None else by, level=level, at=at)
+    cells = [str(dim) for dim in estimates["estimate"].dims if dim not in scene.dims]
+    values = np.stack([estimates[v].transpose(*cells, *scene.dims) for v in ("estimate", "lower", "upper")])
+    levels = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in estimates[d].values.tolist()] for d in cells]
+    names = [", ".join(cell) or "mean" for cell in product(*levels)]
+    return Bands(names, values.reshape(3, len(names), *scene.maps.stat.shape), "Estimate", ", ".join(cells))
+
+
+def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
+    dim = scene.across
+    units = coefficient_units(scene, bands.names) if bands.quantity == "Coefficient" else scene.units(dim)
+    if dim is None:
+        x, values = np.zeros(1), scene.average(bands.values, [])[..., None]
+        ax.set_xticks([])
+    else:
+        x, values = style.set_axis(ax, "x", dim), scene.average(bands.values, [dim.name])[..., dim.order]
+    edges, handles = style.cell_edges(x), []
+    for i, (estimate, lower, upper) in enumerate(values.swapaxes(0, 1)):
+        look = style.line_style(i)
+        if dim is None or dim.numbers is None:
+            shifted = x + 0.7 * ((i + 0.5) / len(bands.names) - 0.5)
+            ax.vlines(shifted, lower, upper, color=look["color"], linewidth=0.9)
+            handles += ax.plot(shifted, estimate, "osD^"[i // 7 % 4], color=look["color"], markersize=3)
+        else:
+            ax.fill_between(x, lower, upper, color=look["color"], alpha=0.2, linewidth=0)
+            handles += ax.plot(x, estimate, linewidth=1.2, **look)
+    low, high = _limits(values, include_zero=bands.quantity == "Coefficient")
+    ax.axhline(0, color="0.4", linewidth=0.6, zorder=0)
+    if dim is not None:
+        if dim.name == "time" and x[0] < 0 < x[-1]:
+            ax.vlines(0, low, high, color="0.4", linewidth=0.6, linestyle=":", zorder=0)
+        marked = np.pad(scene.average(scene.significant, [dim.name])[dim.order] >= 0.5, 1)
+        starts, ends = edges[np.flatnonzero(np.diff(marked))].reshape(-1, 2).T
+        ax.hlines(np.full(len(starts), low + 0.03 * (high - low)), starts, ends, color="0.1", linewidth=2.5)
+    place = scene.place(dim)
+    ax.set(xlim=edges[[0, -1]], ylim=(low, high), ylabel=style.with_units(bands.quantity, units))
+    ax.set_title(style.literal(f"{heading} at {place}" if place else heading))
+    ax.spines[["top", "right"]].set_visible(False)
+    style.legend(ax, handles, bands.names, bands.heading)
+    return ax
+
+
+def coefficient_units(scene: Scene, coefs: list[str]) -> str:
+    units = scene.units(scene.across)
+    return f"{units} per unit" if units and all(is_slope(scene.ds, coef) for coef in coefs) else units
+
+
+def _limits(values: np.ndarray, include_zero: bool) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    if include_zero or not len(finite):
+        finite = np.append(finite, 0)
+    low, high = float(finite.min()), float(finite.max())
+    span = (high - low) or abs(high) or 1.0
+    return low - 0.1 * span, high + 0.04 * span

@@ -1,0 +1,225 @@
+"""The explorer's controls, and canvases that are redrawn only when what they show changes."""
+
+import io
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import ipywidgets as widgets
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import blended_transform_factory as _blend
+from PIL import Image
+
+from xlmm._correction.graph_forms import listing
+from xlmm._correction.table import clusters
+from xlmm.plot import _style as style
+from xlmm.plot._head import draw_scalp
+from xlmm.plot._raster import draw_curve, draw_raster
+from xlmm.plot._scene import Dimension, Scene
+from xlmm.plot._tables import model_table
+from xlmm.plot._terms import term_maps, term_names
+from xlmm.plot._traces import coefficient_bands, draw_bands, estimate_bands
+
+_DPI = 110
+_CSS = """<style>
+.xlmm-model div { display: flex; flex-wrap: wrap; gap: 0 2em; align-items: flex-start; }
+.xlmm-model th, .xlmm-model td { padding: 0 0.5em; line-height: 1.6; text-align: right; }
+.xlmm-model th { border-bottom: 1px solid #999; }
+.xlmm-model th:first-child, .xlmm-model td:first-child { text-align: left; }
+</style>"""
+
+
+class _Canvas:
+    """One panel as a picture. Its axes and ticks are kept between drawings: making them takes the longest."""
+
+    def __init__(self, width: float, height: float, margins: tuple[float, float, float, float]) -> None:
+        left, bottom, right, top = margins
+        figure = Figure((width, height), dpi=_DPI, facecolor="white")
+        self._agg = FigureCanvasAgg(figure)
+        box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
+        self.ax = figure.add_axes(box)
+        self.image = widgets.Image(format="png", layout={"max_width": "100%", "object_fit": "contain"})
+        self._content: Hashable = None
+        self._cursor: Hashable = None
+
+    def show(self, content: Hashable, draw: Callable[[Axes], Any], cursor: tuple) -> None:
+        """Draw if `content` is new. The cursor, (x, y) with None for no line, moves over a saved copy."""
+        if (content, cursor) == (self._content, self._cursor):
+            return
+        ax = self.ax
+        if content != self._content:
+            for artist in [*ax.lines, *ax.collections, *ax.images, *ax.patches, *ax.texts]:
+                artist.remove()
+            ax.relim()
+            ax.set_autoscale_on(True)
+            draw(ax)
+            # Fixed places spare matplotlib from measuring every tick label to find them.
+            ax.set_title(ax.get_title(), y=1.0)
+            ax.xaxis.set_label_coords(0.5, 0.04, _blend(ax.transAxes, ax.figure.dpi_scale_trans))
+            ax.xaxis.label.set_verticalalignment("bottom")
+            ax.yaxis.set_label_coords(0.16, 0.5, _blend(ax.figure.dpi_scale_trans, ax.transAxes))
+            self._agg.draw()
+            self._background = self._agg.copy_from_bbox(ax.figure.bbox)
+        self._agg.restore_region(self._background)
+        self._draw_cursor(*cursor)
+        self._content, self._cursor = content, cursor
+        picture = io.BytesIO()
+        Image.fromarray(np.asarray(self._agg.buffer_rgba())).save(picture, "png", compress_level=1)
+        self.image.value = picture.getvalue()
+
+    def _draw_cursor(self, x: float | None, y: float | None) -> None:
+        ax, lines = self.ax, []
+        look: dict[str, Any] = {"color": "#009E73", "linewidth": 1.1}
+        if not ax.axison and x is not None and y is not None:
+            ring = {"marker": "o", "markersize": 11, "fillstyle": "none", "markeredgewidth": 2}
+            lines.append(Line2D([x], [y], transform=ax.transData, **ring, **look))
+        else:
+            if x is not None:
+                lines.append(Line2D([x, x], [0, 1], transform=ax.get_xaxis_transform(), **look))
+            if y is not None:
+                lines.append(Line2D([0, 1], [y, y], transform=ax.get_yaxis_transform(), **look))
+        for line in lines:
+            line.draw(self._agg.get_renderer())
+
+
+class Explorer(widgets.VBox):
+    """Controls above, figures in the middle, the model's table below."""
+
+    def __init__(self, scene: Scene) -> None:
+        self._start, self._paused = scene, False
+        self._maps = cache(lambda term: term_maps(scene.ds, term, list(scene.dims)))
+        self._regions = cache(lambda alpha: clusters(scene.ds, alpha))
+        self._bands = cache(self._make_bands)
+        names = list(dict.fromkeys([*term_names(scene.ds), scene.maps.term]))
+        self.term = widgets.Dropdown(options=names, value=scene.maps.term, description="term")
+        self.alpha = widgets.BoundedFloatText(scene.alpha, min=0, max=1, step=0.01, description="alpha")
+        self.places = {name: _chooser(dim, int(scene.focus[name][0])) for name, dim in scene.dims.items()}
+        self.regions = widgets.Select(rows=4, description="regions", layout={"width": "min(98%, 900px)"})
+        self.table = widgets.HTML().add_class("xlmm-model")
+        with mpl.rc_context(style.RC):
+            figures = self._make_canvases()
+        controls = widgets.HBox([self.term, self.alpha, *self.places.values()], layout={"flex_flow": "row wrap"})
+        super().__init__([controls, *[self.regions] * ("stat" in scene.ds), figures, self.table])
+        with self._one_redraw():
+            self._list_regions()
+        for control in self.term, self.alpha, *self.places.values():
+            control.observe(self._redraw, "value")
+        self.alpha.observe(self._list_regions, "value")
+        self.regions.observe(self._jump, "value")
+
+    def _make_canvases(self) -> widgets.Widget:
+        scene = self._start
+        head = scene.sensors is not None and len(scene.sensors.labels) > 1
+        text_below = 0.3 * (scene.across is not None and scene.across.numbers is None)
+        below = 0.42 + text_below
+        self._rasters = [_Canvas(4.3, 4.2 / len(scene.rows[:2]), (0.7, below, 0.8, 0.25)) for _ in scene.rows[:2]]
+        self._scale = style.colour_scale(scene.maps.stat, scene.maps.signed)
+        self._curve = None if scene.rows else _Canvas(4.3, 2.1, (0.6, below, 0.1, 0.25))
+        self._head = _Canvas(2.1, 2.1, (0.05, 0.05, 0.05, 0.25)) if head else None
+        self._traces = [_Canvas(3.6, 2.1, (0.6, below, 0.1, 0.25)) for _ in range(2)]
+        self._colorbars = []
+        for canvas in self._rasters[:1]:
+            box = canvas.ax.get_position()
+            bar = canvas.ax.figure.add_axes((box.x1 + 0.05, box.y0, 0.025, box.height))
+            self._colorbars.append(canvas.ax.figure.colorbar(self._scale, cax=bar))
+        columns = [[*self._rasters, self._curve], self._traces, [self._head]]
+        boxes = [widgets.VBox([canvas.image for canvas in column if canvas]) for column in columns]
+        return widgets.HBox(boxes, layout={"flex_flow": "row wrap", "align_items": "flex-start"})
+
+    def _make_bands(self, term: str) -> dict:
+        scene = replace(self._start, maps=self._maps(term))
+        return {"Coefficients": coefficient_bands(scene, 0.95), "Estimates": estimate_bands(scene, 0.95)}
+
+    @contextmanager
+    def _one_redraw(self) -> Iterator[None]:
+        self._paused = True
+        try:
+            yield
+        finally:
+            self._paused = False
+        self._redraw()
+
+    def _list_regions(self, _: Any = None) -> None:
+        if "stat" not in self._start.ds or not 0 < self.alpha.value < 1:
+            return
+        rows = self._regions(self.alpha.value).to_dict("records")
+        first = f"Choose one of {len(rows)} to jump to its peak" if rows else "None is significant"
+        self.regions.options = [(first, -1), *((_describe(self._start, row), i) for i, row in enumerate(rows))]
+        self.regions.value = -1
+
+    def _jump(self, _: Any) -> None:
+        if self.regions.value is None or self.regions.value < 0:
+            return
+        row = self._regions(self.alpha.value).iloc[self.regions.value]
+        with self._one_redraw():
+            self.term.value = row["term"]
+            for name, dim in self._start.dims.items():
+                self.places[name].value = int(dim.locate(row[f"peak_{name}"])[0])
+
+    def _redraw(self, _: Any = None) -> None:
+        if self._paused or not 0 < self.alpha.value < 1:
+            return
+        chosen = {name: np.array([control.value]) for name, control in self.places.items()}
+        scene = replace(self._start, maps=self._maps(self.term.value), alpha=self.alpha.value, chosen=chosen)
+        with mpl.rc_context(style.RC):
+            self._draw(scene)
+        self.table.value = _CSS + model_table(scene)
+
+    def _draw(self, scene: Scene) -> None:
+        def content(*shown: Dimension | None) -> Hashable:
+            names = [dim.name for dim in shown if dim is not None]
+            return scene.maps.term, scene.alpha, *(int(i[0]) for n, i in scene.chosen.items() if n not in names)
+
+        across, sensors = scene.across, scene.sensors
+        x, scale = _cursor(scene, across), style.colour_scale(scene.maps.stat, scene.maps.signed)
+        for bar in self._colorbars:
+            if (bar.norm.vmin, bar.norm.vmax) != (scale.norm.vmin, scale.norm.vmax) or not bar.ax.get_title():
+                bar.update_normal(scale)
+                bar.ax.set_title(style.literal(scene.maps.name), y=1.0)
+        for canvas, rows in zip(self._rasters, scene.rows):
+            canvas.show(content(rows, across), partial(draw_raster, scene, rows=rows), (x, _cursor(scene, rows)))
+        if self._curve:
+            self._curve.show(content(across), partial(draw_curve, scene), (x, None))
+        for canvas, (heading, bands) in zip(self._traces, self._bands(scene.maps.term).items()):
+            canvas.show(content(across), partial(draw_bands, scene, bands=bands, heading=heading), (x, None))
+        if self._head and sensors and sensors.xy is not None:
+            ring = sensors.xy[scene.chosen[sensors.name][0]]
+            kind = None if "ch_type" not in scene.ds.coords else sensors.groups[scene.chosen[sensors.name][0]]
+            draw = partial(draw_scalp, scene, values=scene.maps.stat, scale=scale)
+            self._head.show((content(sensors), kind), draw, tuple(ring) if np.isfinite(ring[0]) else (None, None))
+
+
+def _chooser(dim: Dimension, position: int) -> widgets.Widget:
+    options = [(dim.text(i), int(i)) for i in dim.order]
+    look = {"options": options, "value": position, "style": {"description_width": "100px"}}
+    if dim.numbers is None:
+        return widgets.Dropdown(description=dim.name, **look)
+    description = f"{dim.name} ({dim.units})" if dim.units else dim.name
+    return widgets.SelectionSlider(description=description, continuous_update=False, layout={"width": "460px"}, **look)
+
+
+def _cursor(scene: Scene, dim: Dimension | None) -> float | None:
+    if dim is None:
+        return None
+    position = scene.chosen[dim.name][0]
+    return float(np.flatnonzero(dim.order == position)[0] if dim.numbers is None else dim.numbers[position])
+
+
+def _describe(scene: Scene, row: dict) -> str:
+    """A row of the cluster table on one line."""
+    parts = [f"{row['term']} {({1: '(+)', -1: '(−)'}).get(row['sign'], '')}", f"p = {row['p']:.2g}"]
+    for name, dim in scene.dims.items():
+        start, end = ("start", "end") if name == "time" else (f"{name}_start", f"{name}_end")
+        if start in row:
+            ends = [dim.text(dim.locate(row[key])[0]) for key in (start, end)]
+            parts.append(f"{name} {' to '.join(dict.fromkeys(ends))} {dim.units}".rstrip())
+        else:
+            parts.append(listing(row.get(f"{name}s", row.get(f"{name}es", [])), 5))
+    return "; ".join(parts)

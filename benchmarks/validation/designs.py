@@ -4,6 +4,7 @@ Each is a map of 5 channels x 24 times with smooth noise and smoother random eff
 0.5 for subjects, 0.3 for items and, where there are any, 0.5 for slopes. 15% of the trials are lost.
 """
 
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +48,17 @@ class Case:
     def formula(self) -> str:
         return f"~ {self.fixed} + {self.random}"
 
+    @property
+    def signal(self) -> Component:
+        """The term's effect: the last level against the others, or the slope of a numeric predictor."""
+        if self.term == "c:g":
+            return bump("~ c * g", self.effect * np.array([0.25, -0.5, -0.5, 1]))
+        return bump("~ c", [0] * (len(self.design.within.get("c", "ab")) - 1) + [self.effect])
+
+    def seed(self, seed: int) -> int:
+        """A seed of its own, so that the rows of a table are independent."""
+        return zlib.crc32(f"{self.name} {seed}".encode())
+
     def table(self, rng: np.random.Generator) -> pd.DataFrame:
         table = self.design.table(rng)
         if "w" in table:
@@ -55,9 +67,6 @@ class Case:
             table["contact"] = table["subject"] + table["item"]
         if "voice" in self.random:
             table["voice"] = rng.permutation(len(table)) % 10
-        # What the added effect follows: the term's own columns, centred so that no other term gains one.
-        parts = [table[name] for name in self.term.split(":")]
-        table["dose"] = np.prod([x if x.dtype.kind == "f" else (x == x.max()) - 0.5 for x in parts], axis=0)
         return table
 
 

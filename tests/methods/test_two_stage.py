@@ -62,9 +62,7 @@ def test_wide_terms_match_statsmodels_manova():
     ours = xlmm.two_stage(eeg, "~ c * g").isel(time=0)
     for term, name in (("c", "Intercept"), ("c:g", "C(g, Sum)")):
         row = theirs[name]["stat"].loc["Hotelling-Lawley trace", ["F Value", "Den DF", "Pr > F"]]
-        np.testing.assert_allclose(
-            ours[["F", "df_den", "p_term"]].sel(term=term).to_dataarray(), row.astype(float)
-        )
+        np.testing.assert_allclose(ours[["F", "df_den", "p_term"]].sel(term=term).to_dataarray(), row.astype(float))
     anova = stats.f_oneway(*(part[ABC].mean(axis=1) for _, part in means.groupby("g")))
     assert float(ours["p_term"].sel(term="g")) == pytest.approx(anova.pvalue)
 
@@ -78,9 +76,7 @@ def test_covariates_match_a_loop_of_regressions_with_missing_values():
     assert fit["n_subjects"].values.tolist() == [12, 12, 11]
     for time in range(3):
         parts = [part for _, part in eeg.isel(time=time).to_dataframe().dropna().groupby("subject")]
-        betas = pd.DataFrame(
-            [smf.ols("signal ~ c + x", p).fit().params for p in parts if p["c"].nunique() == 2]
-        )
+        betas = pd.DataFrame([smf.ols("signal ~ c + x", p).fit().params for p in parts if p["c"].nunique() == 2])
         np.testing.assert_allclose(fit["t"].isel(time=time), stats.ttest_1samp(betas, 0).statistic, rtol=1e-7)
 
 

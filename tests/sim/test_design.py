@@ -18,9 +18,7 @@ def test_each_factor_varies_where_it_should():
 
 
 def test_lists_form_a_latin_square_inside_every_between_cell():
-    design = Design(
-        12, 6, counterbalanced={"c": ["a", "b", "c"]}, between_subjects={"g": AB}, between_items={"k": AB}
-    )
+    design = Design(12, 6, counterbalanced={"c": ["a", "b", "c"]}, between_subjects={"g": AB}, between_items={"k": AB})
     table = design.table(0)
     assert not table.duplicated(["subject", "item"]).any()
     assert (pd.crosstab([table["subject"], table["k"]], table["c"]) == 1).all(axis=None)

@@ -56,9 +56,7 @@ def test_named_waves_peak_where_and_when_they_should(name, peak, sign, places):
 def test_hanning_is_scipys_window_and_any_array_serves():
     window = signal.windows.hann(125)
     for waveform in ("hanning", window):
-        eeg = epochs(
-            Design(1, 1), Component(waveform, pattern={"Pz": 2}), times=(0, 1.24), channels=["Cz", "Pz"]
-        )
+        eeg = epochs(Design(1, 1), Component(waveform, pattern={"Pz": 2}), times=(0, 1.24), channels=["Cz", "Pz"])
         np.testing.assert_allclose(eeg[0], [0 * window, 2 * window], atol=1e-6)
 
 

@@ -21,11 +21,7 @@ def test_spectra_have_their_slope_and_sd(kind, exponent):
 @pytest.mark.parametrize("cut_from_a_recording", [False, True])
 def test_ar_noise_has_the_autocorrelation_of_statsmodels(cut_from_a_recording):
     design, noise = Design(10, 100), Noise("ar", ar=[1.2, -0.5])
-    eeg = (
-        cut(continuous(design, noise=noise, seed=0))
-        if cut_from_a_recording
-        else epochs(design, noise=noise, seed=0)
-    )
+    eeg = cut(continuous(design, noise=noise, seed=0)) if cut_from_a_recording else epochs(design, noise=noise, seed=0)
     found = [np.mean(eeg.values[:, : 101 - lag] * eeg.values[:, lag:]) for lag in range(8)]
     np.testing.assert_allclose(found, arma_acf([1, -1.2, 0.5], [1], 8), atol=0.03)
 

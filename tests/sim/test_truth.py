@@ -39,11 +39,7 @@ def test_scores_against_counts_and_pearsons_correlation():
     eeg = crossed_erp(n_subjects=4, n_items=4)
     true = truth(eeg)["effect"].sel(term="condition")
     draws = np.random.default_rng(0).uniform(size=true.shape)
-    p = (
-        true.copy(data=np.where(true, draws / 10, draws))
-        .drop_vars("term")
-        .expand_dims(term=["condition", "group"])
-    )
+    p = true.copy(data=np.where(true, draws / 10, draws)).drop_vars("term").expand_dims(term=["condition", "group"])
     result = scores(xr.Dataset({"p": p.transpose("time", ...)}), eeg)
     found, real = p.values[0].ravel() <= 0.05, true.values.ravel()
     expected = [

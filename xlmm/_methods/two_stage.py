@@ -8,9 +8,8 @@ import xarray as xr
 from xlmm._core.graph import Parts
 from xlmm._core.layout import labels
 from xlmm._core.warnings import ValidityWarning, warn
-from xlmm._methods.two_stage_fit import Stages, complete_subjects, fit_two_stage, split_design
+from xlmm._methods.two_stage_fit import Stages, complete_subjects, default_subjects, fit_two_stage, split_design
 from xlmm._model.fit import build_fit, prepare, tiles_for
-from xlmm._model.formula import parse
 from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import DIMS
 from xlmm._model.table import trial_table
@@ -55,9 +54,8 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     >>> round(float(fit["df"].sel(coef="condition[T.unrelated]", channel="Pz", time=0.4)))
     19
     """
-    groups = [":".join(bar.group) for bar in parse(formula).bars]
-    by = by or ("subject" if "subject" in groups or not groups else groups[0])
-    design = prepare(data, formula if by in groups else f"{formula} + (1|`{by}`)", dim)
+    by, with_subjects = default_subjects(formula, by)
+    design = prepare(data, with_subjects, dim)
     if ignored := [factor.name for factor in design.factors if factor.name != by]:
         warn(
             f"The two-stage test generalises over {by!r} only and ignores {ignored}, so an effect that "
@@ -67,10 +65,8 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     stages = split_design(replace(design, coding=replace(design.coding, formula=formula)), by)
     tiles = tiles_for(stages.design, data, dim)
     parts = Parts.held(stages).map(fit_two_stage, tiles.matrices(data, dim))
-    attrs = {"family": "gaussian", "reml": 0, "method": "two_stage", "method_summary": _paragraph(stages)}
-    out = _with_subjects(
-        build_fit(stages.design, data, dim, tiles, parts, _VARIABLES, attrs), stages, data, dim
-    )
+    attrs = {"family": "gaussian", "reml": 0, "method": "two_stage", "model_summary": _paragraph(stages)}
+    out = _with_subjects(build_fit(stages.design, data, dim, tiles, parts, _VARIABLES, attrs), stages, data, dim)
     _warn_of_left_out(out, stages)
     if data.chunks is None:
         warn_of_failures(out)
@@ -82,9 +78,7 @@ def _with_subjects(fit: xr.Dataset, stages: Stages, data: xr.DataArray, dim: str
     subjects, flat = stages.design.factors[0], fit["modes"]
     by, shape = subjects.name, (len(subjects.levels), len(subjects.effects))
     if clash := {by, "effect"} & set(fit.coords):
-        raise ValueError(
-            f"The data have a feature coordinate {clash.pop()!r}, which the result needs. Rename it."
-        )
+        raise ValueError(f"The data have a feature coordinate {clash.pop()!r}, which the result needs. Rename it.")
     table = trial_table(data, dim).iloc[stages.design.rows]
     first = table.iloc[np.unique(subjects.codes, return_index=True)[1]]
     between = {

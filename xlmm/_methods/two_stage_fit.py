@@ -12,6 +12,7 @@ import numpy as np
 
 from xlmm._model.coding import INTERCEPT, Columns
 from xlmm._model.design import Design, GroupingFactor
+from xlmm._model.formula import parse
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.maps import Maps, Status, default_terms, n_variance_parameters, tests
 from xlmm._model.variables import Factor
@@ -27,6 +28,13 @@ class Stages:
     to_effects: np.ndarray  # from coefficients on w to those of the effects
     t: np.ndarray  # (effect, coef)
     u: np.ndarray  # (subject, coef)
+
+
+def default_subjects(formula: str, by: str | None = None) -> tuple[str, str]:
+    """The grouping factor that stage one splits by, and a formula that has it."""
+    groups = [":".join(bar.group) for bar in parse(formula).bars]
+    by = by or ("subject" if "subject" in groups or not groups else groups[0])
+    return by, formula if by in groups else f"{formula} + (1|`{by}`)"
 
 
 def split_design(design: Design, by: str) -> Stages:
@@ -46,9 +54,7 @@ def split_design(design: Design, by: str) -> Stages:
     )
     coding = replace(design.coding, groups={by: len(first)})
     u = _part_of(design.columns, between)[0][first]
-    stages = Stages(
-        replace(design, coding=coding, factors=(factor,)), w, np.linalg.inv(upper), w.T @ inner, u
-    )
+    stages = Stages(replace(design, coding=coding, factors=(factor,)), w, np.linalg.inv(upper), w.T @ inner, u)
     if not _leaves_df(stages, complete_subjects(stages)):
         raise ValueError(
             f"{complete_subjects(stages).sum()} of the {len(first)} levels of {by!r} have the trials to "
@@ -60,6 +66,23 @@ def split_design(design: Design, by: str) -> Stages:
 def complete_subjects(stages: Stages) -> np.ndarray:
     """Whose trials can give every within-subject coefficient, if none is missing."""
     return _first_stage(stages, np.zeros((stages.design.coding.n_trials, 1)))[1][0] > 0
+
+
+def group_level(stages: Stages, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A hypothesis as a regression of one number per subject: (subject, trial) weights, the design, and its rows."""
+    complete, codes = complete_subjects(stages), stages.design.factors[0].codes
+    weights = np.tensordot(rows, _weights(stages, stages.u[complete]), 1)
+    _, sizes, directions = np.linalg.svd(weights.reshape(-1, weights.shape[2]), full_matrices=False)
+    if np.count_nonzero(sizes > 1e-9 * sizes[0]) > 1:
+        raise ValueError(
+            "The term has several within-subject columns, so the two-stage test has no single estimate per subject "
+            "to resample. Leave that method out, or use correction='holm' or 'fdr'."
+        )
+    to_subjects = np.zeros((len(complete), len(codes)))
+    for g in np.flatnonzero(complete):
+        to_subjects[g, codes == g] = directions[0] @ np.linalg.pinv(stages.w[codes == g])
+    basis = _span(stages.u[complete])
+    return to_subjects[complete], basis, weights @ directions[0] @ basis
 
 
 def _part_of(columns: Columns, variables: set[int]) -> tuple[np.ndarray, list[str]]:
@@ -82,9 +105,7 @@ def fit_two_stage(stages: Stages, y: np.ndarray) -> Maps:
     }
     covariance, df = np.full((n_features, n_effects, n_effects), np.nan), np.full(n_features, np.nan)
     status = np.full(n_features, Status.NOT_ESTIMABLE, np.int8)
-    _, examples, pattern = np.unique(
-        np.packbits(used, axis=1), axis=0, return_index=True, return_inverse=True
-    )
+    _, examples, pattern = np.unique(np.packbits(used, axis=1), axis=0, return_index=True, return_inverse=True)
     for i, present in enumerate(used[examples]):
         members = np.flatnonzero(pattern.ravel() == i)
         if _leaves_df(stages, present):
@@ -169,10 +190,7 @@ def _second_stage(stages: Stages, gamma: np.ndarray, u: np.ndarray) -> tuple[Map
     values, vectors = np.linalg.eigh(covariance)
     roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
     a, b = np.triu_indices(gamma.shape[2])
-    steps = (
-        np.einsum("fjm,fkm->fmjk", roots[:, :, a], roots[:, :, b])
-        / np.sqrt(df * (1 + (a == b)))[:, None, None]
-    )
+    steps = np.einsum("fjm,fkm->fmjk", roots[:, :, a], roots[:, :, b]) / np.sqrt(df * (1 + (a == b)))[:, None, None]
     spread = np.tensordot(steps + steps.swapaxes(2, 3), effect_on_vcov, 2)
     own = {
         "beta": np.tensordot(gamma, weights, ([1, 2], [1, 2])),
@@ -202,9 +220,7 @@ def _tests(stages: Stages, maps: Maps, df: np.ndarray) -> Maps:
         if b > 1:  # no exact F exists: McKeon's approximation, or Pillai and Samson's where that has none
             with np.errstate(invalid="ignore", divide="ignore"):
                 closer = 4 + (k + 2) / ((a + 2 * n) * (b + 2 * n) / (2 * (2 * n + 1) * (n - 1)) - 1)
-                f, df_den = np.where(
-                    n > 1, [trace * closer * 2 * n / (k * (closer - 2)), closer], [f, df_den]
-                )
+                f, df_den = np.where(n > 1, [trace * closer * 2 * n / (k * (closer - 2)), closer], [f, df_den])
         out["F"][:, term], out["df_den"][:, term], out["p_term"][:, term] = f, df_den, f_tail(f, k, df_den)
     return out
 

@@ -5,6 +5,8 @@ from xlmm.sim._continuous import continuous, cut
 from xlmm.sim._design import Design
 from xlmm.sim._epochs import epochs
 from xlmm.sim._noise import Noise
+from xlmm.sim._pilot import from_fit
+from xlmm.sim._power import power
 from xlmm.sim._shapes import hanning
 from xlmm.sim._sinusoids import sinusoids
 from xlmm.sim._truth import scores, truth
@@ -16,7 +18,9 @@ __all__ = [
     "continuous",
     "cut",
     "epochs",
+    "from_fit",
     "hanning",
+    "power",
     "scores",
     "sinusoids",
     "truth",

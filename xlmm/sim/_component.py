@@ -57,18 +57,14 @@ class Component:
     formula: str = "~ 1"
     beta: Values = field(default=1.0, kw_only=True)
     sd: Mapping[str, Values] = field(default_factory=dict, kw_only=True)
-    corr: Mapping[str, float | Sequence[Sequence[float]] | np.ndarray] = field(
-        default_factory=dict, kw_only=True
-    )
+    corr: Mapping[str, float | Sequence[Sequence[float]] | np.ndarray] = field(default_factory=dict, kw_only=True)
     sigma: float = field(default=0.0, kw_only=True)
     pattern: Pattern = field(default=None, kw_only=True)
     jitter: float | Mapping[str, float] = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         if not all(0 <= value < np.inf for value in (self.sigma, *self._jitters.values())):
-            raise ValueError(
-                f"sigma is {self.sigma!r} and jitter {self.jitter!r}; give zero or positive SDs."
-            )
+            raise ValueError(f"sigma is {self.sigma!r} and jitter {self.jitter!r}; give zero or positive SDs.")
 
     @property
     def _jitters(self) -> dict[str, float]:
@@ -171,9 +167,7 @@ class ComponentSource:
         """Add a fresh draw to out (trial, run, channel, time), a block of trials at a time."""
         n_runs = out.shape[1]
         amplitude = self.amplitudes(rng, n_runs)
-        latency = sum(
-            sd * rng.standard_normal((codes.max() + 1, n_runs))[codes] for codes, sd in self.jitters
-        )
+        latency = sum(sd * rng.standard_normal((codes.max() + 1, n_runs))[codes] for codes, sd in self.jitters)
         pattern = self.space.reduce(self.pattern, 0).astype(out.dtype)
         per_trial = n_runs * len(pattern) * (self.space.full_shape if self.jitters else self.space.shape)[1]
         for rows in blocks(len(out), per_trial):

@@ -113,17 +113,13 @@ def cut(recordings: xr.Dataset, times: Span = (-0.2, 0.8), *, baseline: Span | N
     sfreq = signal.attrs["sfreq"]
     lags = sample_range(times, sfreq)
     who = recordings.indexes["recording"].get_indexer(recordings["subject"].values)
-    samples = (
-        np.rint((recordings["onset"].values - signal["time"].values[0]) * sfreq).astype(int)[:, None] + lags
-    )
+    samples = np.rint((recordings["onset"].values - signal["time"].values[0]) * sfreq).astype(int)[:, None] + lags
     outside = (samples < 0) | (samples >= signal.sizes["time"]) | (who < 0)[:, None]
     values = np.moveaxis(signal.values, -1, 1)[who[:, None], np.where(outside, 0, samples)]
     values[outside] = np.nan
     if outside.any():
         warn(f"{outside.any(axis=1).sum()} epochs reach outside their recording, and are NaN there.")
-    kept = {
-        name: c.variable for name, c in recordings.coords.items() if not {"recording", "time"} & set(c.dims)
-    }
+    kept = {name: c.variable for name, c in recordings.coords.items() if not {"recording", "time"} & set(c.dims)}
     data = xr.DataArray(
         np.ascontiguousarray(np.moveaxis(values, 1, -1)),
         dims=("trial", *signal.dims[1:]),
@@ -134,8 +130,6 @@ def cut(recordings: xr.Dataset, times: Span = (-0.2, 0.8), *, baseline: Span | N
     if baseline is not None:
         inside = np.isin(lags, sample_range(baseline, sfreq))
         if not inside.any():
-            raise ValueError(
-                f"The baseline {baseline} lies outside the epoch {times}; choose a window inside it."
-            )
+            raise ValueError(f"The baseline {baseline} lies outside the epoch {times}; choose a window inside it.")
         data.values -= data.values[..., inside].mean(axis=-1, keepdims=True)
     return data

@@ -34,7 +34,8 @@ class Design:
     repeats
         How often each trial is shown.
     covariates
-        Standard normal predictors, each with what it varies over: "subject", "item" or "trial".
+        Normal predictors, each with what it varies over: "subject", "item" or "trial". The mean is 0 and the
+        SD 1 unless they are given, as in ``{"age": ("subject", 30, 8)}``.
     lost
         The share of trials removed at random, as by artefact rejection.
 
@@ -54,7 +55,7 @@ class Design:
     between_items: Mapping[str, Levels] = field(default_factory=dict, kw_only=True)
     counterbalanced: Mapping[str, Levels] = field(default_factory=dict, kw_only=True)
     repeats: int = field(default=1, kw_only=True)
-    covariates: Mapping[str, str] = field(default_factory=dict, kw_only=True)
+    covariates: Mapping[str, str | tuple[str, float, float]] = field(default_factory=dict, kw_only=True)
     lost: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class Design:
                 raise ValueError(f"{name} is {value!r}; give a whole number of at least 1.")
         if not 0 <= self.lost < 1:
             raise ValueError(f"lost is {self.lost!r}; give a share from 0 up to, but not including, 1.")
-        for name, unit in self.covariates.items():
+        for name, (unit, _, _) in self._covariates.items():
             if unit not in ("subject", "item", "trial"):
                 raise ValueError(f"The covariate {name!r} varies over {unit!r}; use subject, item or trial.")
         factors = [*self.within, *self.between_subjects, *self.between_items, *self.counterbalanced]
@@ -72,6 +73,10 @@ class Design:
         names += self.covariates
         if twice := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"The names {twice} are used twice in the design; give each column its own.")
+
+    @property
+    def _covariates(self) -> dict[str, tuple[str, float, float]]:
+        return {name: (own, 0, 1) if isinstance(own, str) else own for name, own in self.covariates.items()}
 
     def table(self, seed: Seed = None) -> pd.DataFrame:
         """One row per trial, subject after subject, each in a random order of presentation.
@@ -86,9 +91,7 @@ class Design:
         subjects, subject_rank = _assign(self.between_subjects, self.n_subjects, "subjects")
         items, item_rank = _assign(self.between_items, self.n_items, "items")
         cells = _repeated_cells(self.within)
-        subject, item, cell, _ = np.indices(
-            (self.n_subjects, self.n_items, len(cells), self.repeats)
-        ).reshape(4, -1)
+        subject, item, cell, _ = np.indices((self.n_subjects, self.n_items, len(cells), self.repeats)).reshape(4, -1)
         columns = {
             "subject": _labels("s", self.n_subjects)[subject],
             "item": _labels("i", self.n_items)[item],
@@ -101,9 +104,9 @@ class Design:
             lists = subject_rank[subject] % len(square)
             columns["list"] = _labels("l", len(square))[lists]
             columns |= _rows(square, (lists + item_rank[item]) % len(square))
-        for name, unit in self.covariates.items():
+        for name, (unit, mean, sd) in self._covariates.items():
             codes = {"subject": subject, "item": item, "trial": np.arange(len(item))}[unit]
-            columns[name] = rng.standard_normal(codes.max() + 1)[codes]
+            columns[name] = rng.normal(mean, sd, codes.max() + 1)[codes]
         kept = rng.permutation(len(item))[round(self.lost * len(item)) :]
         kept = kept[np.argsort(subject[kept], kind="stable")]
         return pd.DataFrame({name: values[kept] for name, values in columns.items()})
@@ -119,9 +122,7 @@ def as_table(design: Design | pd.DataFrame, rng: np.random.Generator) -> pd.Data
             "give a Design, or a DataFrame with one row per trial."
         )
     if incomplete := [name for name in design if design[name].isna().any()]:
-        raise ValueError(
-            f"The design's columns {incomplete} have missing values; fill them or drop those rows."
-        )
+        raise ValueError(f"The design's columns {incomplete} have missing values; fill them or drop those rows.")
     return design.reset_index(drop=True)
 
 

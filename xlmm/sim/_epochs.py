@@ -38,9 +38,7 @@ class Simulator:
 
     def __init__(self, table: pd.DataFrame, components: Components, noise: Noises, space: Space) -> None:
         if clash := sorted(set(table) & set(space.coords)):
-            raise ValueError(
-                f"The design's columns {clash} are also names of feature coordinates; rename them."
-            )
+            raise ValueError(f"The design's columns {clash} are also names of feature coordinates; rename them.")
         self.table, self.space = table, space
         self.components = [ComponentSource(item, table, space) for item in listed(components, Component)]
         self.noises = [NoiseSource(item, table, space) for item in listed(noise, Noise)]

@@ -10,8 +10,7 @@ _CENTRE = np.array([0.0, 0.0, 0.04])  # above the plane of the nasion and the ea
 
 # Any leading part of this list covers the scalp. The first 19 are the 10-20 system.
 _PRIORITY = (
-    "Cz Pz Fz C3 C4 P3 P4 F3 F4 O1 O2 P7 P8 T7 T8 F7 F8 Fp1 Fp2 "
-    "Oz FC1 FC2 CP1 CP2 FC5 FC6 CP5 CP6 PO3 PO4 AF3 AF4"
+    "Cz Pz Fz C3 C4 P3 P4 F3 F4 O1 O2 P7 P8 T7 T8 F7 F8 Fp1 Fp2 Oz FC1 FC2 CP1 CP2 FC5 FC6 CP5 CP6 PO3 PO4 AF3 AF4"
 )
 
 
@@ -41,9 +40,7 @@ def ten_ten() -> dict[str, np.ndarray]:
     for name, place in left.items():
         sites[name], sites[f"{name[:-1]}{int(name[-1]) + 1}"] = place, place * [-1, 1, 1]
     row_of = {row: i for i, row in enumerate(rows)} | {new: rows.index(old) for old, new in outer.items()}
-    order = sorted(
-        sites, key=lambda name: (row_of[name[:-2] if name == "P10" else name[:-1]], sites[name][0])
-    )
+    order = sorted(sites, key=lambda name: (row_of[name[:-2] if name == "P10" else name[:-1]], sites[name][0]))
     return {name: _CENTRE + _RADIUS * sites[name] for name in order}
 
 

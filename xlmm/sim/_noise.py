@@ -63,28 +63,20 @@ class Noise:
     per: str | None = field(default=None, kw_only=True)
     slope: str | None = field(default=None, kw_only=True)
     df: float | None = field(default=None, kw_only=True)
-    scale: Mapping[str, Mapping[Any, float]] | Callable[[pd.DataFrame], Any] | None = field(
-        default=None, kw_only=True
-    )
+    scale: Mapping[str, Mapping[Any, float]] | Callable[[pd.DataFrame], Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.kind) and self.kind not in _EXPONENTS:
-            raise ValueError(
-                f"The noise {self.kind!r} is unknown; use {', '.join(_EXPONENTS)} or a function."
-            )
+            raise ValueError(f"The noise {self.kind!r} is unknown; use {', '.join(_EXPONENTS)} or a function.")
         for name in ("sd", "smooth", *(["spatial"] * (np.ndim(self.spatial) == 0))):
             if not 0 <= getattr(self, name) < np.inf:
-                raise ValueError(
-                    f"The noise's {name} is {getattr(self, name)!r}; give zero or a positive number."
-                )
+                raise ValueError(f"The noise's {name} is {getattr(self, name)!r}; give zero or a positive number.")
         if callable(self.kind) and self.smooth:
             raise ValueError("smooth does not apply to noise from a function; filter inside the function.")
         if self.kind == "ar" and np.abs(np.roots(self._polynomial)).max(initial=0) >= 1:
             raise ValueError(f"ar={self.ar!r} is not stationary; for one lag give a value between -1 and 1.")
         if self.slope is not None and self.per is None:
-            raise ValueError(
-                f"slope={self.slope!r} needs per, the grouping factor over which the slope varies."
-            )
+            raise ValueError(f"slope={self.slope!r} needs per, the grouping factor over which the slope varies.")
         if self.df is not None and not self.df > 2:
             raise ValueError(f"df is {self.df!r}; a finite SD needs more than 2.")
 
@@ -121,9 +113,7 @@ def _between_channels(noise: Noise, space: Space) -> np.ndarray:
     if np.ndim(noise.spatial):
         matrix = np.asarray(noise.spatial, dtype=float)
         if matrix.shape != (n, n) or not np.allclose(np.diag(matrix), 1):
-            raise ValueError(
-                f"spatial has shape {matrix.shape}; give a {n} x {n} matrix with ones on its diagonal."
-            )
+            raise ValueError(f"spatial has shape {matrix.shape}; give a {n} x {n} matrix with ones on its diagonal.")
         return matrix
     if space.positions is None or noise.spatial == 0:
         return np.eye(n)
@@ -140,9 +130,7 @@ def _multipliers(noise: Noise, table: pd.DataFrame) -> np.ndarray:
     for name, by_level in (noise.scale or {}).items():
         values = column(table, name)
         if unknown := set(by_level) - set(values):
-            raise ValueError(
-                f"scale names {sorted(unknown)}, but {name!r} has the levels {sorted(set(values))}."
-            )
+            raise ValueError(f"scale names {sorted(unknown)}, but {name!r} has the levels {sorted(set(values))}.")
         scale *= [by_level.get(level, 1.0) for level in values]
     return scale
 
@@ -170,9 +158,7 @@ class NoiseSource:
         if not callable(noise.kind) and (noise.kind != "white" or noise.smooth or space.weights):
             n_times = space.full_shape[1]
             n = _padded(n_times, space.sfreq)
-            self.over_times = self._mixer(
-                linalg.toeplitz(fft.irfft(_spectrum(noise, n, space.sfreq), n)[:n_times]), 1
-            )
+            self.over_times = self._mixer(linalg.toeplitz(fft.irfft(_spectrum(noise, n, space.sfreq), n)[:n_times]), 1)
 
     def _mixer(self, correlation: np.ndarray, axis: int) -> np.ndarray | None:
         correlation = self.space.reduce(self.space.reduce(correlation, axis).T, axis)

@@ -65,9 +65,7 @@ class Space:
         coords: dict[str, Any] = {}
         if self.names is not None and self.positions is not None:
             coords["channel"] = np.array(self.names, dtype=object)
-            coords |= {
-                axis: ("channel", self.positions[:, i], {"units": "m"}) for i, axis in enumerate("xyz")
-            }
+            coords |= {axis: ("channel", self.positions[:, i], {"units": "m"}) for i, axis in enumerate("xyz")}
         if self.times is not None:
             coords["time"] = ("time", self.times, {"units": "s"})
         return coords
@@ -84,9 +82,7 @@ class Space:
                 raise ValueError("A window needs a time axis; give times as well.")
             inside = (self.times >= window[0] - 1e-9) & (self.times <= window[1] + 1e-9)
             if not inside.any():
-                raise ValueError(
-                    f"The window {window} holds no sample of {self.times[0]} to {self.times[-1]} s."
-                )
+                raise ValueError(f"The window {window} holds no sample of {self.times[0]} to {self.times[-1]} s.")
         n_channels = self.full_shape[0]
         return replace(self, weights=(np.full(n_channels, 1 / n_channels), inside / inside.sum()))
 

@@ -18,9 +18,7 @@ def term_sizes(source: ComponentSource) -> dict[str, list[float]]:
     for term in source.model.coding.hypotheses:
         rows = source.model.hypothesis(term)
         values = rows @ source.beta
-        sizes[term] = np.where(
-            np.abs(values) > 1e-10 * (np.abs(rows) @ np.abs(source.beta)), values, 0
-        ).tolist()
+        sizes[term] = np.where(np.abs(values) > 1e-10 * (np.abs(rows) @ np.abs(source.beta)), values, 0).tolist()
     return sizes
 
 
@@ -60,9 +58,7 @@ def truth(data: xr.DataArray) -> xr.Dataset:
     array([False,  True])
     """
     if TRUTH not in getattr(data, "attrs", {}):
-        raise ValueError(
-            "These data carry no truth; pass an array from xlmm.sim or xlmm.datasets with its attrs."
-        )
+        raise ValueError("These data carry no truth; pass an array from xlmm.sim or xlmm.datasets with its attrs.")
     record = json.loads(data.attrs[TRUTH])
     axes = {dim: record[dim] for dim in ("channel", "time") if record[dim] is not None}
     shape = tuple(len(labels) for labels in axes.values())
@@ -107,16 +103,12 @@ def _on_features_of(true: xr.Dataset, data: xr.DataArray, dims: list[str]) -> xr
             )
         true = true.sel({dim: data[dim].values})
     features = {
-        name: coord.variable
-        for name, coord in data.coords.items()
-        if coord.dims and set(coord.dims) <= set(dims)
+        name: coord.variable for name, coord in data.coords.items() if coord.dims and set(coord.dims) <= set(dims)
     }
     return true.assign_coords(features)
 
 
-def scores(
-    result: xr.Dataset | xr.DataArray, data: xr.DataArray | xr.Dataset, *, alpha: float = 0.05
-) -> xr.Dataset:
+def scores(result: xr.Dataset | xr.DataArray, data: xr.DataArray | xr.Dataset, *, alpha: float = 0.05) -> xr.Dataset:
     """Score a result against the truth, feature by feature.
 
     Parameters

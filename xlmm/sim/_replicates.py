@@ -1,0 +1,134 @@
+"""The p-values of many simulated runs of one design, from the product's own steps without their labels."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from xlmm._correction.adjacency import resolve
+from xlmm._correction.methods import Observed, Tally
+from xlmm._correction.options import POINTWISE, Options, check_methods, make_correction
+from xlmm._correction.pointwise import adjust
+from xlmm._correction.pvalues import Counter
+from xlmm._methods.two_stage_fit import Stages, default_subjects, fit_two_stage, group_level, split_design
+from xlmm._model.design import build_design, check_gaussian
+from xlmm._model.gaussian import fit_gaussian
+from xlmm._model.maps import Maps, default_terms
+from xlmm._model.wald import f_test
+from xlmm._resampling import draws, flip, shuffle
+from xlmm._resampling.plan import Plan, make_plan, resolve_terms
+
+TESTS = ("two_stage", "z", "satterthwaite", "flip", "labels")
+
+
+class Corrector:
+    """A correction for maps shaped like `template`. Without one, every column is a run of its own."""
+
+    def __init__(self, name: str | None, template: xr.DataArray, n_resamples: int) -> None:
+        self.alone, self.name = name is None, name or "none"
+        self.n_resamples = draws.check_n_resamples(n_resamples)
+        dims = [str(dim) for dim in template.dims]
+        check_methods(self.name, Options(), dims)
+        graphs = resolve(template, dims) if self.name in ("tfce", "cluster") else {}
+        self.method = make_correction(self.name, Options(), template, graphs)
+
+    def adjusted(self, p: np.ndarray) -> np.ndarray:
+        return adjust(p[None], POINTWISE[self.name], False)[0]
+
+    def p(self, observed: Observed, p_tail: np.ndarray, null: Iterator[np.ndarray], counter: Counter) -> np.ndarray:
+        tally = Tally.merge([self.method.tally(observed, block) for block in null])
+        found = self.method.finish(observed, tally, counter)
+        p = np.where(np.isnan(observed.stat), np.nan, found["p"])
+        return self.adjusted(np.where(found["at_floor"], np.fmin(p, p_tail), p)) if self.name in POINTWISE else p
+
+
+class Analysis:
+    """The tests of one term on one table of trials."""
+
+    def __init__(self, table: pd.DataFrame, formula: str, term: str | None, corrector: Corrector) -> None:
+        self.table, self.corrector = table, corrector
+        self.design = build_design(formula, table)
+        check_gaussian(self.design)
+        terms = resolve_terms(self.design.coding, term or default_terms(self.design.coding)[0])
+        ((self.term, self.rows),) = terms.items()
+
+    @cached_property
+    def plan(self) -> Plan:
+        return make_plan(self.design, {self.term: self.rows})
+
+    @cached_property
+    def stages(self) -> Stages:
+        formula = self.design.coding.formula
+        by, with_subjects = default_subjects(formula)
+        return split_design(self.design if with_subjects == formula else build_design(with_subjects, self.table), by)
+
+    @cached_property
+    def group_plan(self) -> tuple[Plan, np.ndarray]:
+        """Stage two as a regression of its own, and the weights that give its outcome from the trials."""
+        to_subjects, x, rows = group_level(self.stages, self.rows)
+        names = [f"u{j}" for j in range(x.shape[1])]
+        design = build_design(f"~ 0 + {' + '.join(names)}", pd.DataFrame(x, columns=names))
+        return make_plan(design, {self.term: rows}), to_subjects
+
+    def least_p(self, method: str) -> float:
+        """The smallest p that a method can be counted on to give."""
+        own_tail = self.corrector.name in POINTWISE
+        if method in ("z", "satterthwaite") or (own_tail and method == "two_stage"):
+            return 0.0
+        floor = 0.0 if own_tail else 1 / (self.corrector.n_resamples + 1)
+        plan = self.group_plan[0] if method == "two_stage" else self.plan
+        return floor if method == "labels" else max(floor, 2.0 ** (1 - min(plan.levels)))
+
+    def p_values(self, y: np.ndarray, methods: Sequence[str], seed: int) -> dict[str, np.ndarray]:
+        """Each method's p for the columns of y: the features of one map, or else runs of one feature each."""
+        maps = fit_gaussian(self.design, y) if set(methods) != {"two_stage"} else {}
+        return {method: self._p(method, y, maps, seed) for method in methods}
+
+    def _p(self, method: str, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+        if method == "flip":
+            return self._flipped(self.plan, y, maps, seed)
+        if method == "labels":
+            return self._shuffled(y, maps, seed)
+        if method == "two_stage" and self.corrector.name not in POINTWISE:
+            plan, to_subjects = self.group_plan
+            estimates = to_subjects @ (y - self.design.offset[:, None])
+            return self._flipped(plan, estimates, fit_gaussian(plan.design, estimates), seed)
+        if method == "two_stage":
+            maps = fit_two_stage(self.stages, y)
+            if self.term in (terms := default_terms(self.design.coding)):
+                return self.corrector.adjusted(maps["p_term"][:, terms.index(self.term)])
+        f, _, p = f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], self.rows)
+        k = len(self.rows)
+        return self.corrector.adjusted(special.chdtrc(k, k * f) if method == "z" else p)
+
+    def _flipped(self, plan: Plan, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+        (scores,) = flip.candidates(plan, y, maps)
+        # Runs must not inform each other, so q is pooled over one run's features only.
+        q_mean = flip.pooled_q(scores.q[None] if self.corrector.alone else scores.q)
+        state = flip.weigh(scores, q_mean)
+        exact = draws.enumerates(plan.levels, self.corrector.n_resamples)
+        counter = Counter(2 ** plan.levels[0] if exact else self.corrector.n_resamples, exact)
+        null = (
+            flip.resample(state, draws.signs(seed, block, plan.levels, exact))
+            for block in draws.blocks(counter.n_resamples, y.shape[1])
+        )
+        primary = plan.units[0 if self.corrector.alone else int(np.argmax(q_mean))]
+        df = max(primary.n_levels - primary.n_between, 1)
+        return self.corrector.p(Observed(state.stat, len(self.rows), df, 0), state.p_tail, null, counter)
+
+    @cached_property
+    def _strata(self) -> np.ndarray:
+        return shuffle.choose_strata(self.plan, self.plan.terms[0], self.table, None).codes
+
+    def _shuffled(self, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+        design, term, (n, p) = self.design, self.plan.terms[0], self.design.x.shape
+        state = shuffle.marginals(design, y, maps)
+        seen, counter = shuffle.observed(design, term, state), Counter(self.corrector.n_resamples, False)
+        null = (
+            shuffle.shuffled(design, term, self._strata, [state], draws.uniforms(seed, block, n))[0].astype(np.float32)
+            for block in draws.blocks(counter.n_resamples, max(y.shape[1], n))
+        )
+        return self.corrector.p(Observed(seen["stat"], term.k, n - p, 0), seen["p_tail"], null, counter)

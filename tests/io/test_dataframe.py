@@ -49,15 +49,9 @@ def test_every_layout_in_any_order(eeg, seed, tmp_path):
 
 
 def test_named_columns(eeg):
-    frame = (
-        long(eeg)
-        .rename(columns={"value": "uv", "channel": "site", "time": "t"})
-        .assign(t=lambda f: f.t * 1000)
-    )
+    frame = long(eeg).rename(columns={"value": "uv", "channel": "site", "time": "t"}).assign(t=lambda f: f.t * 1000)
     dims = {"channel": "site", "time": "t"}
-    data = xlmm.from_dataframe(
-        frame, value="uv", trial=["subject", "epoch"], dims=dims, time_unit="ms", units="µV"
-    )
+    data = xlmm.from_dataframe(frame, value="uv", trial=["subject", "epoch"], dims=dims, time_unit="ms", units="µV")
     assert_same(data, eeg)
     assert data.attrs["units"] == "uV"
 
@@ -98,6 +92,12 @@ def test_one_signal_over_time_or_none(eeg):
     np.testing.assert_array_equal(xlmm.from_dataframe(long(pupil).rename(columns={"value": "size"})), pupil)
     means = xlmm.from_dataframe(pd.DataFrame({"subject": [1, 1, 2], "rt": [3.0, 3.0, 4.0]}), value="rt")
     assert (means.dims, means.values.tolist()) == (("trial",), [3, 3, 4])
+
+
+def test_a_words_frequency_is_no_dimension():
+    frame = pd.DataFrame({"subject": list("aabb"), "frequency": [1.5, 2.5] * 2, "value": [1.0, 2, 3, 4]})
+    assert xlmm.from_dataframe(frame).dims == ("trial",)
+    assert xlmm.from_dataframe(frame.rename(columns={"frequency": "freq_hz"})).dims == ("trial", "freq")
 
 
 def test_absent_rows_are_nan_and_counted(eeg):

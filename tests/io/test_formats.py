@@ -117,9 +117,7 @@ def test_brainvision_multiplexed_integers_with_a_baseline(tmp_path):
     )
     marks = [f"Time 0,,{4 * i + 2},1,0" for i in range(3)] + ["Response,R1,1,1,0"]
     marks += [f"Stimulus,S {i},{4 * i + 2},1,0" for i in range(3)]
-    (tmp_path / "a.vmrk").write_text(
-        "[Marker Infos]\n" + "\n".join(f"Mk{i}={m}" for i, m in enumerate(marks))
-    )
+    (tmp_path / "a.vmrk").write_text("[Marker Infos]\n" + "\n".join(f"Mk{i}={m}" for i, m in enumerate(marks)))
     data = xlmm.read_epochs(tmp_path / "a.*")
     np.testing.assert_allclose(data, (counts * [0.5, 100]).transpose(0, 2, 1), rtol=1e-6)
     np.testing.assert_allclose(data["time"], [-0.004, 0, 0.004, 0.008])
@@ -180,9 +178,7 @@ def test_refusals(name, reason):
 def test_window_means():
     data = xlmm.read_epochs(sample("csv/trials.csv"), value=["N2", "P3b"])
     assert dict(data.sizes) == {"trial": 3840, "channel": 2}
-    assert (
-        Counter(data["participant_id"].values) == Counter(data["subject"].values) == {"05": 1920, "07": 1920}
-    )
+    assert Counter(data["participant_id"].values) == Counter(data["subject"].values) == {"05": 1920, "07": 1920}
     assert Counter(data["n_b"].values) == {"normal": 1920, "blurr": 1920}
     assert data.isnull().sum("trial").values.tolist() == [7, 7]
     assert data.values[0, 0] == -1.0061
@@ -212,9 +208,7 @@ def test_bids_tables(tmp_path):
     assert Counter(data["trial_type"].values) == {"Famous": 49, "Unfamiliar": 47, "Scrambled": 50}
     assert [data[name].values[1] for name in ("onset", "stim_file", "age")] == [27.2473, "u032.bmp", 31]
     assert data["y"].values[0] == 0.112529
-    assert (
-        xlmm.read_epochs(path, positions=events.with_name("sub-01_electrodes.tsv"))["y"].values[0] == 0.112529
-    )
+    assert xlmm.read_epochs(path, positions=events.with_name("sub-01_electrodes.tsv"))["y"].values[0] == 0.112529
 
 
 def test_mixed_units_are_converted_or_refused(tmp_path):

@@ -37,9 +37,9 @@ def assert_joined(data):
 def test_by_keys_in_any_order_and_spelling(tmp_path):
     files = save(tmp_path, columns=["order"])
     for subjects in (SHUFFLED["subject"], "sub-" + SHUFFLED["subject"], SHUFFLED["subject"].astype(int)):
-        SHUFFLED.assign(subject=subjects).rename(
-            columns={"subject": "Participant_ID", "order": "ORDER"}
-        ).to_csv(tmp_path / "t.csv")
+        SHUFFLED.assign(subject=subjects).rename(columns={"subject": "Participant_ID", "order": "ORDER"}).to_csv(
+            tmp_path / "t.csv"
+        )
         data = xlmm.read_epochs(files, metadata=tmp_path / "t.csv")
         assert_joined(data)
         assert data["subject"].values.tolist() == TABLE["subject"].tolist()
@@ -56,9 +56,7 @@ def test_a_table_for_each_subject(tmp_path):
     for subject, rows in TABLE.groupby("subject"):
         rows[["word", "rt"]].to_csv(tmp_path / f"s{subject}_log.tsv", sep="\t", index=False)
     assert_joined(xlmm.read_epochs(files, metadata=tmp_path / "*_log.tsv"))
-    assert_joined(
-        xlmm.read_epochs(files, metadata={f"s{s}": rows[["rt"]] for s, rows in TABLE.groupby("subject")})
-    )
+    assert_joined(xlmm.read_epochs(files, metadata={f"s{s}": rows[["rt"]] for s, rows in TABLE.groupby("subject")}))
 
 
 def test_tables_of_subjects_and_of_items(tmp_path):
@@ -76,9 +74,7 @@ def test_mismatches_give_numbers_and_examples(tmp_path):
         xlmm.read_epochs(save(tmp_path), metadata=TABLE[["rt"]].drop(5))
     with pytest.raises(ValueError, match=r"no row for 1 of 12 trials.*\('05', '2'\)"):
         xlmm.read_epochs(save(tmp_path, columns=["order"]), metadata=TABLE.drop(5))
-    with pytest.raises(
-        ValueError, match="no row for 4 of 12 trials.*'10'. 4 of its 12 rows match no trial: '11'"
-    ):
+    with pytest.raises(ValueError, match="no row for 4 of 12 trials.*'10'. 4 of its 12 rows match no trial: '11'"):
         xlmm.read_epochs(save(tmp_path), metadata=TABLE.replace("10", "11"))
     with pytest.raises(ValueError, match="key 'nr' is no column"):
         xlmm.read_epochs(save(tmp_path), metadata=TABLE, on="nr")

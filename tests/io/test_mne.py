@@ -123,7 +123,7 @@ def test_refusals(given, reason):
 
 @pytest.fixture(scope="module")
 def result():
-    eeg = xlmm.datasets.crossed_erp(n_subjects=10, n_items=8, effect=12)
+    eeg = xlmm.datasets.crossed_erp(n_subjects=16, n_items=8, effect=12)
     return xlmm.test(
         eeg.assign_coords(time=eeg["time"] + 0.003),
         "~ condition + group + (1|subject)",

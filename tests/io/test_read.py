@@ -40,11 +40,7 @@ def test_arrays_are_aligned_converted_and_naturally_ordered(eeg, tmp_path):
     folder.mkdir()
     bare = eeg.drop_vars("subject")
     bare.assign_coords(group="old").to_netcdf(folder / "s2.nc")
-    other = (
-        (bare[:, ::-1] / 1000)
-        .assign_attrs(units="mV")
-        .assign_coords(time=("time", [0, 100], {"units": "ms"}))
-    )
+    other = (bare[:, ::-1] / 1000).assign_attrs(units="mV").assign_coords(time=("time", [0, 100], {"units": "ms"}))
     other.assign_coords(group="young").transpose().to_netcdf(folder / "s10.nc")
     data = xlmm.read_epochs(folder / "s*.nc")
     np.testing.assert_allclose(data, np.concatenate([eeg, eeg]), rtol=1e-6)

@@ -93,9 +93,7 @@ def test_numbers_that_read_both_ways(tmp_path):
 
 
 def test_codes_stay_text(tmp_path):
-    table = read(
-        tmp_path, "item,code,id,participant\n007,1_2,12345678901234567,1\n12,2_1,12345678901234568,2\n"
-    )
+    table = read(tmp_path, "item,code,id,participant\n007,1_2,12345678901234567,1\n12,2_1,12345678901234568,2\n")
     assert table.iloc[0].tolist() == ["007", "1_2", "12345678901234567", "1"]
 
 

@@ -30,9 +30,7 @@ def read_array(path: Path, variable: str | None) -> xr.DataArray:
         with parsing(path, kind):
             data = data.load() if data.nbytes <= _LOADED_BYTES else data.chunk("auto")
     data = data.drop_encoding().transpose("trial", ..., missing_dims="ignore")
-    text = {
-        name: coord for name, coord in data.coords.items() if coord.dtype.kind in "USTO" and coord.ndim == 1
-    }
+    text = {name: coord for name, coord in data.coords.items() if coord.dtype.kind in "USTO" and coord.ndim == 1}
     data = data.assign_coords({name: (c.dims, _labels(c.values), c.attrs) for name, c in text.items()})
     # One subject's file often has its labels as scalars.
     if "trial" in data.dims:
@@ -44,8 +42,7 @@ def read_array(path: Path, variable: str | None) -> xr.DataArray:
 def _signal(dataset: xr.Dataset, variable: str | None, path: Path) -> xr.DataArray:
     if "xlmm_kind" in dataset.attrs:
         raise ValueError(
-            f"{path} is a saved {dataset.attrs['xlmm_kind']}, not single trials. Open it with "
-            "xarray.load_dataset."
+            f"{path} is a saved {dataset.attrs['xlmm_kind']}, not single trials. Open it with xarray.load_dataset."
         )
     most = max((array.ndim for array in dataset.data_vars.values()), default=0)
     found = [name for name, array in dataset.data_vars.items() if array.ndim == most or name == variable]

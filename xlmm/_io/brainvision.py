@@ -28,14 +28,10 @@ def read_brainvision(path: Path) -> xr.DataArray:
         length = int(common.get("segmentdatapoints") or 0)
         positions = _positions(header.get("coordinates", {}), n_channels)
     if not length or common.get("segmentationtype", "").upper() == "NOTSEGMENTED":
-        raise ValueError(
-            f"{path} is a continuous recording. Segment it before the export, or epoch it in MNE."
-        )
+        raise ValueError(f"{path} is a continuous recording. Segment it before the export, or epoch it in MNE.")
     if common.get("datatype", "TIMEDOMAIN").upper() != "TIMEDOMAIN":
         raise ValueError(f"{path} holds {common['datatype']} data. Export the segments in the time domain.")
-    file = companion(
-        path, common.get("datafile", "").replace("$b", path.stem), path.stem + ".dat", path.stem + ".eeg"
-    )
+    file = companion(path, common.get("datafile", "").replace("$b", path.stem), path.stem + ".dat", path.stem + ".eeg")
     samples = _samples(file, header, n_channels, length)
     values = samples.reshape(n_channels, -1, length).transpose(1, 0, 2)
     values = np.ascontiguousarray(values if np.all(scale == 1) else values * scale[:, None], np.float32)
@@ -99,19 +95,13 @@ def _segments(file: Path, n_trials: int, length: int) -> tuple[int, pd.DataFrame
     with parsing(file, _KIND):
         rows = [_fields(entry, 3) for entry in _sections(file)["marker infos"].values()]
         markers = pd.DataFrame(rows, columns=["type", "name", "position"], dtype=object)
-        markers["trial"], markers["sample"] = np.divmod(
-            markers["position"].astype(int).to_numpy() - 1, length
-        )
+        markers["trial"], markers["sample"] = np.divmod(markers["position"].astype(int).to_numpy() - 1, length)
     marked = markers["trial"].nunique()
     if marked != n_trials or markers["trial"].max() >= n_trials:
-        raise ValueError(
-            f"{file} marks {marked} segments, but the data have {n_trials}. One file is cut short."
-        )
+        raise ValueError(f"{file} marks {marked} segments, but the data have {n_trials}. One file is cut short.")
     zeros = markers.loc[markers["type"] == "Time 0", "sample"].unique()
     if len(zeros) > 1:
-        raise ValueError(
-            f"The segments of {file} share no time axis: time zero is at samples {zeros.tolist()}."
-        )
+        raise ValueError(f"The segments of {file} share no time axis: time zero is at samples {zeros.tolist()}.")
     if len(zeros) == 0:
         warn(f"{file} has no 'Time 0' markers, so times count from each segment's start.")
     zero = int(zeros[0]) if len(zeros) else 0

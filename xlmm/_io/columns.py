@@ -26,9 +26,7 @@ _NUMBER = {
     )
     for point, group in (".,", ",.")
 }
-_DIGITS = {
-    point: str.maketrans({point: ".", group: None} | dict.fromkeys(_GAPS)) for point, group in (".,", ",.")
-}
+_DIGITS = {point: str.maketrans({point: ".", group: None} | dict.fromkeys(_GAPS)) for point, group in (".,", ",.")}
 
 
 def tidy(cell: str) -> str:

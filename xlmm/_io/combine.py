@@ -35,9 +35,7 @@ def combine(parts: list[Part]) -> xr.DataArray:
     units, factors = _units(parts, places, channels.get("channel", (None, ["the signal"]))[1])
     trials = _trials(parts)
     first = parts[0].data
-    coords = {
-        name: c.variable for name, c in first.coords.items() if c.dims and set(c.dims) <= set(inner[1:])
-    }
+    coords = {name: c.variable for name, c in first.coords.items() if c.dims and set(c.dims) <= set(inner[1:])}
     coords = {name: c for name, c in coords.items() if "channel" not in c.dims} | channels
     shape = (len(trials), len(units), *(first.sizes[dim] for dim in inner[1 + by_channel :]))
     values = np.empty(shape, dtype=np.result_type(np.float32, *(part.data.dtype for part in parts)))
@@ -163,9 +161,7 @@ def stack_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
             lists = sorted((table[name].cat.categories for table in owners), key=len, reverse=True)
             dtype = pd.CategoricalDtype(list(dict.fromkeys(level for own in lists for level in own)))
             for table in tables:
-                table[name] = pd.Categorical(
-                    table[name] if name in table else [None] * len(table), dtype=dtype
-                )
+                table[name] = pd.Categorical(table[name] if name in table else [None] * len(table), dtype=dtype)
         elif any(table[name].dtype.kind == "O" for table in owners):
             for table in owners:
                 table[name] = pd.Series([label(value) for value in table[name]], table.index, object)

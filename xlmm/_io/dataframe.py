@@ -86,9 +86,7 @@ def from_dataframe(
     ({'trial': 2, 'channel': 2, 'time': 2}, ['05', '07'])
     """
     if not isinstance(frame, pd.DataFrame):
-        raise ValueError(
-            f"Expected a pandas DataFrame, got {type(frame).__name__}. For a file use read_epochs."
-        )
+        raise ValueError(f"Expected a pandas DataFrame, got {type(frame).__name__}. For a file use read_epochs.")
     data = table_to_array(flat(frame), "The table", value=value, trial=trial, dims=dims, time_unit=time_unit)
     if units is not None:
         data = with_units(data, [units])
@@ -118,20 +116,14 @@ def table_to_array(
     rows = _trial_of_each_row(frame, keys, others, cell, source)
     first = np.unique(rows, return_index=True)[1]
     constant = [name for name in others if _follows(frame[name], rows) or name in keys]
-    described = _axis_columns(
-        frame, [name for name in others if name not in keys], constant, positions, signals
-    )
+    described = _axis_columns(frame, [name for name in others if name not in keys], constant, positions, signals)
     varying = [name for name in others if name not in constant and name not in described]
-    signals = signals or _wide_signals(
-        frame, varying, [name for name in constant if name not in keys], source
-    )
+    signals = signals or _wide_signals(frame, varying, [name for name in constant if name not in keys], source)
     _warn_of_varying(frame, [name for name in varying if name not in signals], rows, source)
     data = _fill(frame, signals, rows, positions, coords, time_unit, source)
     for name, dim in described.items():
         along = frame[name].iloc[np.unique(positions[dim], return_index=True)[1]]
-        data = data.assign_coords(
-            {f"{name}_number" if name in data.dims else name: (dim, coordinate_values(along))}
-        )
+        data = data.assign_coords({f"{name}_number" if name in data.dims else name: (dim, coordinate_values(along))})
     trials = frame[[name for name in constant if name not in (*signals, *described)]].iloc[first]
     warn_of_slips(trials, source)
     if "ch_type" in data.coords and "epoch" in trials and "freq" not in data.dims and signals == ["value"]:
@@ -181,9 +173,7 @@ def _feature_columns(
 ) -> dict[str, str]:
     if dims is not None:
         names = [dims] if isinstance(dims, str) else list(dims)
-        return dict(
-            zip(names, _find(frame, list(dims.values()) if isinstance(dims, Mapping) else names, source))
-        )
+        return dict(zip(names, _find(frame, list(dims.values()) if isinstance(dims, Mapping) else names, source)))
     axes = {}
     for dim, pattern in _DIMENSIONS.items():
         found = [name for name in frame if name not in taken and re.fullmatch(pattern, plain(name))]
@@ -191,7 +181,8 @@ def _feature_columns(
             axes[dim] = min(found, key=lambda name: (frame[name].dtype.kind == "O") != (dim == "channel"))
     if "freq" in axes:  # a word's frequency is constant within a trial
         labels = [frame[name] for name in frame if _identifies(name) or frame[name].dtype.kind == "O"]
-        if _follows(frame[axes["freq"]], _codes(labels, len(frame))):
+        alone = len(axes) == 1 and not plain(axes["freq"]).endswith("hz")  # perhaps a row per trial
+        if alone or _follows(frame[axes["freq"]], _codes(labels, len(frame))):
             del axes["freq"]
     return axes
 
@@ -224,9 +215,7 @@ def _axes(
     for dim, name in axes.items():
         column = frame[name]
         if column.hasnans:
-            raise ValueError(
-                f"{source}: column {name!r} is empty at {_place(frame, column.isna().argmax())}."
-            )
+            raise ValueError(f"{source}: column {name!r} is empty at {_place(frame, column.isna().argmax())}.")
         if column.dtype.kind == "m":
             column, time_unit = column / pd.Timedelta(seconds=1), "s"
         if dim in AXIS_UNITS and not (dim == "freq" and column.dtype.kind == "O" and not stray_text(column)):
@@ -248,12 +237,7 @@ def _axes(
 
 
 def _axis(dim: str, axis: np.ndarray, time_unit: str | None, source: str) -> tuple[Any, ...]:
-    if (
-        dim == "time"
-        and time_unit is None
-        and np.ptp(axis) >= 50
-        and np.median(np.diff(np.sort(axis))) >= 0.4
-    ):
+    if dim == "time" and time_unit is None and np.ptp(axis) >= 50 and np.median(np.diff(np.sort(axis))) >= 0.4:
         warn(
             f"{source}: the times run from {axis.min():g} to {axis.max():g}, which does not look like "
             "seconds. They were left as they are; give time_unit='ms' or time_unit='s'."
@@ -277,9 +261,7 @@ def _numeric(frame: pd.DataFrame, column: pd.Series, source: str) -> pd.Series:
             f"column {column.name!r} must hold numbers, but has {examples(column[bad].unique(), 3)} "
             f"(first at {_place(frame, bad.argmax())})"
         )
-        raise ValueError(
-            f"{source}: {problem}. Correct or empty the cell, or name the columns (value=, dims=)."
-        )
+        raise ValueError(f"{source}: {problem}. Correct or empty the cell, or name the columns (value=, dims=).")
     return numbers
 
 
@@ -309,9 +291,7 @@ def _trial_of_each_row(
         )
     for name in chosen:
         if frame[name].hasnans and _identifies(name) and plain(name) != "item" and frame[name].notna().any():
-            raise ValueError(
-                f"{source}: column {name!r} is empty at {_place(frame, frame[name].isna().argmax())}."
-            )
+            raise ValueError(f"{source}: column {name!r} is empty at {_place(frame, frame[name].isna().argmax())}.")
     return _codes([frame[name] for name in chosen], len(frame))
 
 
@@ -337,9 +317,7 @@ def _wide_signals(frame: pd.DataFrame, varying: list[str], constant: list[str], 
     """Numbers that vary within trials, and channels that are all zero or all missing, like a reference."""
     moving = [name for name in varying if frame[name].dtype.kind in "iuf" or stray_text(frame[name])]
     if not moving:
-        raise ValueError(
-            f"{source} has no numeric column that varies within trials. Name the signal with value=."
-        )
+        raise ValueError(f"{source} has no numeric column that varies within trials. Name the signal with value=.")
     numeric = [name for name in constant if frame[name].dtype.kind in "iuf" and not _identifies(name)]
     still = [name for name in numeric if len(moving) > 1 and not frame[name].fillna(0).any()]
     return [name for name in frame if name in (*moving, *still)]
@@ -392,9 +370,7 @@ def _fill(
         coords["time"] = _axis("time", times, time_unit, source)
         return xr.DataArray(values, coords, ("trial", *positions, "time"), name="signal").sortby("time")
     if "channel" in positions:
-        raise ValueError(
-            f"{source} has a channel column and several signals ({examples(signals)}). Give value=."
-        )
+        raise ValueError(f"{source} has a channel column and several signals ({examples(signals)}). Give value=.")
     coords["channel"] = np.array(signals, dtype=object)
     data = xr.DataArray(values, coords, ("trial", *positions, "channel"), name="signal")
     return data.transpose("trial", "channel", ...)

@@ -57,9 +57,7 @@ def _values(path: Path, data: Any, shape: tuple[int, int, int]) -> np.ndarray:
         # A dataset renamed on disk still names its old data file, which may now be another subject's.
         file = companion(path, path.with_suffix(".fdt").name, data)
         if file.suffix.lower() != ".fdt":
-            raise ValueError(
-                f"{path} keeps its data in the old format of {file.name}. Save it again in EEGLAB."
-            )
+            raise ValueError(f"{path} keeps its data in the old format of {file.name}. Save it again in EEGLAB.")
         if file.stat().st_size != 4 * np.prod(shape):
             raise ValueError(
                 f"{file} is cut short or belongs to another dataset: it has {file.stat().st_size} bytes, and "
@@ -70,9 +68,7 @@ def _values(path: Path, data: Any, shape: tuple[int, int, int]) -> np.ndarray:
         return np.ascontiguousarray(np.reshape(data, shape, order="F").transpose(2, 0, 1))
 
 
-def _locking_events(
-    events: dict[str, Any], n_trials: int, n_times: int, zero: float, path: Path
-) -> pd.DataFrame:
+def _locking_events(events: dict[str, Any], n_trials: int, n_times: int, zero: float, path: Path) -> pd.DataFrame:
     """For each epoch, the type and the fields of the event at time zero, which is `zero` samples in."""
     count = len(matlab.as_list(events.get("latency")))
     table = pd.DataFrame({name: matlab.field(events, name, count) for name in events}, dtype=object)
@@ -88,15 +84,9 @@ def _locking_events(
     names = grouped["type"].agg(lambda types: "/".join(sorted({str(label(one)) for one in types})))
     trials["type" if "event" in trials else "event"] = names.reindex(range(n_trials))
     if (several := grouped["type"].nunique() > 1).any():
-        warn(
-            f"{path}: {several.sum()} epochs have several events at time zero, named "
-            f"{examples(set(names[several]))}."
-        )
+        warn(f"{path}: {several.sum()} epochs have several events at time zero, named {examples(set(names[several]))}.")
     if len(names) < n_trials:
-        warn(
-            f"{path}: {n_trials - len(names)} of {n_trials} epochs have no event at time zero; theirs is "
-            "missing."
-        )
+        warn(f"{path}: {n_trials - len(names)} of {n_trials} epochs have no event at time zero; theirs is missing.")
     return trials
 
 
@@ -107,8 +97,6 @@ def _positions(places: Any, info: Any, names: list[str]) -> np.ndarray:
     positions = np.column_stack([column(name) for name in "XYZ"])
     if np.isnan(positions).all():  # polar coordinates: clockwise from the nose, and 0.5 at the ears
         azimuth, down = np.radians(column("theta")), np.pi * column("radius")
-        positions = np.column_stack(
-            [np.sin(down) * np.cos(azimuth), -np.sin(down) * np.sin(azimuth), np.cos(down)]
-        )
+        positions = np.column_stack([np.sin(down) * np.cos(azimuth), -np.sin(down) * np.sin(azimuth), np.cos(down)])
     nose = matlab.field(info, "nosedir", 1)[0] or "+X"
     return nose_forward(in_metres(positions), names, nose)

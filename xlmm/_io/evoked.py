@@ -72,26 +72,20 @@ def to_mne(
     if "freq" in own.dims:
         converted = mne.time_frequency.AverageTFRArray(info, values, times, own["freq"].values, comment=term)
     else:
-        converted = mne.EvokedArray(values, info, comment=term, verbose="error").shift_time(
-            times[0], relative=False
-        )
+        converted = mne.EvokedArray(values, info, comment=term, verbose="error").shift_time(times[0], relative=False)
     return converted, own["p"].values <= alpha
 
 
 def _in_mne_order(maps: xr.Dataset, info: Any) -> xr.Dataset:
     maps = maps.rename(frequency="freq") if "frequency" in maps.dims and "freq" not in maps.dims else maps
     if others := [dim for dim in maps.dims if dim not in ("channel", "freq", "time")]:
-        raise ValueError(
-            f"MNE has no place for the dimension {examples(others)}. Select one value with .sel first."
-        )
+        raise ValueError(f"MNE has no place for the dimension {examples(others)}. Select one value with .sel first.")
     for dim, default in (("channel", "signal"), ("time", 0.0)):
         if dim not in maps.dims:
             maps = maps.expand_dims(dim) if dim in maps.coords else maps.expand_dims({dim: [default]})
     if info is not None:
         if absent := [name for name in maps["channel"].values if name not in info.ch_names]:
-            raise ValueError(
-                f"info lacks the result's channels {examples(absent)}. Pass one that has them all."
-            )
+            raise ValueError(f"info lacks the result's channels {examples(absent)}. Pass one that has them all.")
         maps = maps.sel(channel=[name for name in info.ch_names if name in maps.indexes["channel"]])
     return maps.sortby("time").transpose("channel", ..., "time")
 
@@ -118,11 +112,7 @@ def _info(maps: xr.Dataset, rate: float, template: Any) -> Any:
         places = np.column_stack([np.broadcast_to(maps[name], len(names)) for name in "xyz"])
         for channel, place in zip(info["chs"], places):
             channel["loc"][:3] = place
-        electrodes = {
-            n: p for n, p, kind in zip(names, places, types) if kind == "eeg" and np.isfinite(p).all()
-        }
+        electrodes = {n: p for n, p, kind in zip(names, places, types) if kind == "eeg" and np.isfinite(p).all()}
         if electrodes and set(types) == {"eeg"}:
-            info.set_montage(
-                mne.channels.make_dig_montage(electrodes, coord_frame="head"), on_missing="ignore"
-            )
+            info.set_montage(mne.channels.make_dig_montage(electrodes, coord_frame="head"), on_missing="ignore")
     return info

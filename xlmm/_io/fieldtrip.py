@@ -34,9 +34,7 @@ def read_fieldtrip(path: Path, variable: str | None) -> xr.DataArray:
     if "freq" in axes:
         units = [square(unit) for unit in units]
     trials = _trials(struct.get("trialinfo"), len(values), path)
-    return recording(
-        values, names, axes, trials, types=types, units=units, positions=_positions(struct, names)
-    )
+    return recording(values, names, axes, trials, types=types, units=units, positions=_positions(struct, names))
 
 
 def _choose(content: dict[str, Any], variable: str | None, path: Path) -> dict[str, Any]:
@@ -76,18 +74,14 @@ def _raw(struct: dict[str, Any], names: list[str], path: Path) -> tuple[np.ndarr
         return np.stack([np.reshape(one, (len(names), times[0].size)) for one in trials]), {"time": times[0]}
 
 
-def _stacked(
-    struct: dict[str, Any], names: list[str], path: Path
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _stacked(struct: dict[str, Any], names: list[str], path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     order = str(struct["dimord"]).split("_")
     if "trial" in struct and isinstance(struct["trial"], list):
         return _raw(struct, names, path)
     if "trial" in struct and order == ["chan", "time"]:  # older versions describe only the average
         order = ["rpt", *order]
     if order[:2] not in (["rpt", "chan"], ["subj", "chan"]) or not set(order[2:]) <= {"freq", "time"}:
-        raise ValueError(
-            f"{path} has dimord {struct['dimord']!r}, not single trials. Use keeptrials = 'yes'."
-        )
+        raise ValueError(f"{path} has dimord {struct['dimord']!r}, not single trials. Use keeptrials = 'yes'.")
     with parsing(path, "a FieldTrip file"):
         axes = {dim: np.atleast_1d(struct[dim]) for dim in order[2:]}
         shape = (-1, len(names), *(axis.size for axis in axes.values()))
@@ -111,9 +105,7 @@ def _trials(info: Any, n_trials: int, path: Path) -> pd.DataFrame:
     try:
         columns = np.asarray(info, dtype=float).reshape(n_trials, -1).T
     except (TypeError, ValueError):
-        warn(
-            f"{path}: trialinfo is not a numeric matrix and was left out. Export it and pass it as metadata=."
-        )
+        warn(f"{path}: trialinfo is not a numeric matrix and was left out. Export it and pass it as metadata=.")
         return trials
     for i, column in enumerate(columns):
         trials["trialinfo" if len(columns) == 1 else f"trialinfo_{i + 1}"] = whole(column)

@@ -20,16 +20,10 @@ def load(path: Path, kind: str) -> dict[str, Any]:
 def scalar(value: Any) -> Any:
     """A number or text; None for an empty field and for anything larger."""
     if isinstance(value, np.ndarray | list):
-        return (
-            scalar(np.ravel(np.asarray(value, dtype=object))[0])
-            if np.size(np.asarray(value, object)) == 1
-            else None
-        )
+        return scalar(np.ravel(np.asarray(value, dtype=object))[0]) if np.size(np.asarray(value, object)) == 1 else None
     if isinstance(value, str):
         return value.strip() or None
-    return (
-        value.item() if isinstance(value, np.generic) else value if isinstance(value, int | float) else None
-    )
+    return value.item() if isinstance(value, np.generic) else value if isinstance(value, int | float) else None
 
 
 def as_list(value: Any) -> list[Any]:

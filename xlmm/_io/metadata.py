@@ -108,9 +108,7 @@ def join_tables(
         if keys:
             raise ValueError(f"on={on!r} names the keys of a trial table, but no metadata was given.")
         return data
-    tables = load_tables(
-        metadata, pd.unique(data["subject"].values) if "subject" in data.coords else [], **reading
-    )
+    tables = load_tables(metadata, pd.unique(data["subject"].values) if "subject" in data.coords else [], **reading)
     if unknown := [key for key in keys or [] if not any(_column(table.rows, key) for table in tables)]:
         raise ValueError(
             f"The key {examples(unknown)} is no column of the trial table, which has "
@@ -192,9 +190,7 @@ def _comparable(ours: pd.Series, theirs: pd.Series) -> tuple[np.ndarray, np.ndar
 
 def _shown(keys: pd.DataFrame) -> str:
     distinct = keys.drop_duplicates()
-    return examples(
-        distinct.iloc[:, 0] if keys.shape[1] == 1 else map(tuple, distinct.to_numpy().tolist()), 3
-    )
+    return examples(distinct.iloc[:, 0] if keys.shape[1] == 1 else map(tuple, distinct.to_numpy().tolist()), 3)
 
 
 def _look_up(ours: pd.DataFrame, theirs: pd.DataFrame) -> np.ndarray:
@@ -237,9 +233,7 @@ def _by_keys(ours: pd.DataFrame, theirs: pd.DataFrame, table: Table) -> np.ndarr
     return index
 
 
-def _by_order(
-    ours: pd.DataFrame, theirs: pd.DataFrame, table: Table, sort_by: list[str], checked: bool
-) -> np.ndarray:
+def _by_order(ours: pd.DataFrame, theirs: pd.DataFrame, table: Table, sort_by: list[str], checked: bool) -> np.ndarray:
     """The n-th trial of each recording gets that recording's n-th row."""
     if ours.shape[1]:
         _require_rows(ours, theirs, table)
@@ -293,9 +287,7 @@ def _differs(ours: pd.Series, theirs: pd.Series, our_text: pd.Series, their_text
     return our_text.to_numpy() != their_text
 
 
-def _report_conflict(
-    source: str, ours: pd.Series, theirs: pd.Series, differs: np.ndarray, refuse: bool
-) -> None:
+def _report_conflict(source: str, ours: pd.Series, theirs: pd.Series, differs: np.ndarray, refuse: bool) -> None:
     first = int(differs.argmax())
     problem = (
         f"{source} and the data disagree on {theirs.name!r} in {differs.sum()} of {len(differs)} trials: "

@@ -122,9 +122,7 @@ def _convert(epochs: Any, source: str, picks: str | Sequence[str] | None) -> xr.
     if spectral:
         units = [_spectral_unit(epochs, unit, "time" in axes) for unit in units]
     trials = _trials(epochs, source)
-    data = recording(
-        values, epochs.ch_names, axes, trials, types=types, units=units, positions=_positions(epochs)
-    )
+    data = recording(values, epochs.ch_names, axes, trials, types=types, units=units, positions=_positions(epochs))
     data = pick(data, _data_types(types, source) if picks is None else picks, source).copy()
     data.values[:, np.isin(data["channel"], epochs.info["bads"])] = np.nan
     return check(with_subject(data), source)
@@ -133,9 +131,7 @@ def _convert(epochs: Any, source: str, picks: str | Sequence[str] | None) -> xr.
 def _data_types(types: list[str], source: str) -> list[str]:
     kept = set(types) - _NOT_DATA
     if not kept:
-        raise ValueError(
-            f"{source} has no data channels, only {examples(set(types))}. Choose some with picks=."
-        )
+        raise ValueError(f"{source} has no data channels, only {examples(set(types))}. Choose some with picks=.")
     return sorted(kept - {"pupil"} or kept)
 
 

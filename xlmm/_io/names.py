@@ -38,8 +38,7 @@ def expand(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
         if not isinstance(given, str | os.PathLike):
             raise ValueError(
-                f"Expected a path, got {type(given).__name__}. For objects in memory use from_mne "
-                "or from_dataframe."
+                f"Expected a path, got {type(given).__name__}. For objects in memory use from_mne or from_dataframe."
             )
         name = os.path.expanduser(given)
         matches = [name] if os.path.exists(name) else _matches(Path(name))

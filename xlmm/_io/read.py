@@ -124,24 +124,15 @@ def read_epochs(
     """
     files = _files(path_or_paths, pattern)
     text = {"encoding": encoding, "decimal": decimal}
-    options = _Options(
-        picks, variable, {"value": value, "trial": trial, "dims": dims, "time_unit": time_unit}, text
-    )
+    options = _Options(picks, variable, {"value": value, "trial": trial, "dims": dims, "time_unit": time_unit}, text)
     parts = []
     for path, given in files.items():
         data = _crop(_read(path, options), tmin, tmax, path)
         if units is not None:
             data = with_units(data, [own or units for own in channel_units(data)])
-        if (
-            positions is None
-            and "x" not in data.coords
-            and "channel" in data.dims
-            and (file := sidecar(path))
-        ):
+        if positions is None and "x" not in data.coords and "channel" in data.dims and (file := sidecar(path)):
             data = with_positions(data, file)
-        inferred = {
-            name: label for name, label in names.bids_entities(path).items() if name not in data.coords
-        }
+        inferred = {name: label for name, label in names.bids_entities(path).items() if name not in data.coords}
         parts.append(Part(str(path), with_labels(data, inferred | given)))
     guessed = _guess_subjects(parts)
     data = combine(parts)
@@ -163,22 +154,14 @@ def _files(paths: Paths | Mapping[Any, Paths], pattern: str | None) -> dict[Path
     else:
         found = [(path, {}) for path in names.expand(paths if isinstance(paths, Iterable) else [paths])]
     if not found:
-        raise ValueError(
-            "read_epochs got no paths. Check the folder and the glob that should list the files."
-        )
-    if twice := [
-        str(path) for path, count in Counter(path.resolve() for path, _ in found).items() if count > 1
-    ]:
-        raise ValueError(
-            f"The files {examples(twice, 3)} are given twice, which would count their trials twice."
-        )
+        raise ValueError("read_epochs got no paths. Check the folder and the glob that should list the files.")
+    if twice := [str(path) for path, count in Counter(path.resolve() for path, _ in found).items() if count > 1]:
+        raise ValueError(f"The files {examples(twice, 3)} are given twice, which would count their trials twice.")
     headers = {path.with_suffix(path.suffix.lower()) for path, _ in found}
     files = {}
     for path, labels in found:
         # A glob such as s01.* also finds the files that a header reads for itself.
-        if not (
-            path.suffix.lower() in _HEADERS and path.with_suffix(_HEADERS[path.suffix.lower()]) in headers
-        ):
+        if not (path.suffix.lower() in _HEADERS and path.with_suffix(_HEADERS[path.suffix.lower()]) in headers):
             files[path] = (names.match_pattern(path, pattern) if pattern else {}) | labels
     return {path: labels for path, labels in files.items() if not _continues(path, files)}
 
@@ -194,9 +177,7 @@ def _first_piece(number: re.Match[str]) -> str:
 
 
 def _is_array(path: Path) -> bool:
-    return path.suffix.lower() in _ARRAY_SUFFIXES or any(
-        (path / n).exists() for n in ("zarr.json", ".zgroup")
-    )
+    return path.suffix.lower() in _ARRAY_SUFFIXES or any((path / n).exists() for n in ("zarr.json", ".zgroup"))
 
 
 def _read(path: Path, options: _Options) -> xr.DataArray:
@@ -216,9 +197,7 @@ def _read(path: Path, options: _Options) -> xr.DataArray:
     elif suffix in TABLE_SUFFIXES:
         data = table_to_array(read_table(path, **options.text), str(path), **options.layout)
     elif suffix in _HEADERS:
-        raise ValueError(
-            f"{path} is read through its header. Give {path.with_suffix(_HEADERS[suffix])} instead."
-        )
+        raise ValueError(f"{path} is read through its header. Give {path.with_suffix(_HEADERS[suffix])} instead.")
     else:
         raise ValueError(
             f"{path} is of a type that xlmm does not read. It reads epochs from .fif, .set, .mat, .vhdr, "
@@ -240,9 +219,7 @@ def _crop(data: xr.DataArray, tmin: float | None, tmax: float | None, path: Path
     low, high = -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax
     kept = (times >= low - 1e-6) & (times <= high + 1e-6)
     if not kept.any():
-        raise ValueError(
-            f"{path} has no times from {low:g} to {high:g} s; it runs from {times[0]:g} to {times[-1]:g}."
-        )
+        raise ValueError(f"{path} has no times from {low:g} to {high:g} s; it runs from {times[0]:g} to {times[-1]:g}.")
     return data.isel(time=kept)
 
 
@@ -257,8 +234,6 @@ def _guess_subjects(parts: list[Part]) -> list[str]:
 
 def _warn_of_unknown_picks(data: xr.DataArray, picks: Names | None) -> None:
     if picks is not None and not isinstance(picks, str):
-        known = {
-            str(v).casefold() for n in ("channel", "ch_type") if n in data.coords for v in data[n].values
-        }
+        known = {str(v).casefold() for n in ("channel", "ch_type") if n in data.coords for v in data[n].values}
         if unknown := [name for name in picks if str(name).casefold() not in known]:
             warn(f"No file has the picked channels {examples(unknown)}.")

@@ -138,9 +138,7 @@ def check(data: xr.DataArray, source: str) -> xr.DataArray:
     for dim, index in data.indexes.items():
         if dim != "trial" and index.has_duplicates:
             repeated = [name for name, count in Counter(index).items() if count > 1]
-            raise ValueError(
-                f"{source} has duplicate {dim} names: {examples(repeated)}. Rename or drop them."
-            )
+            raise ValueError(f"{source} has duplicate {dim} names: {examples(repeated)}. Rename or drop them.")
     if data.chunks is None and (infinite := np.isinf(data.values)).any():
         first = data[np.unravel_index(infinite.argmax(), data.shape)]
         place = ", ".join(f"{dim} {first[dim].item()}" for dim in data.dims if dim in first.coords)

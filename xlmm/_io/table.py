@@ -170,9 +170,7 @@ def _text_cells(path: Path, text: str) -> tuple[pd.DataFrame, str]:
 
 def _plain_floats(rows: list[list[str]], column: int) -> bool:
     cells = [row[column] for row in rows if len(row) > column]
-    return (
-        any(re.fullmatch(r"-?(0|[1-9]\d*)\.\d+(e-?\d+)?", c) for c in cells) and decimal_marks(cells) == "."
-    )
+    return any(re.fullmatch(r"-?(0|[1-9]\d*)\.\d+(e-?\d+)?", c) for c in cells) and decimal_marks(cells) == "."
 
 
 def _check_widths(cells: pd.DataFrame, widths: np.ndarray, expected: int, path: Path) -> None:
@@ -216,9 +214,7 @@ def _sheet_cells(path: Path, raw: bytes) -> pd.DataFrame:
 def _shown(cell: Any) -> str:
     """A cell as the spreadsheet shows it, so that 5 in the format 00 is 05."""
     text = label(cell.value) or ""
-    return (
-        text.zfill(len(cell.number_format)) if text.isdigit() and set(cell.number_format) == {"0"} else text
-    )
+    return text.zfill(len(cell.number_format)) if text.isdigit() and set(cell.number_format) == {"0"} else text
 
 
 def _named(cells: pd.DataFrame, header: list[str], path: Path) -> pd.DataFrame:

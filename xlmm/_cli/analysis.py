@@ -1,0 +1,97 @@
+"""`xlmm test`: from a user's files to a result, its table and its report."""
+
+import re
+from argparse import Namespace
+
+import xarray as xr
+
+from xlmm._cli import output
+from xlmm._cli.arguments import READING
+from xlmm._core.warnings import warn
+from xlmm._io.columns import stray_text
+from xlmm._io.dataframe import NoColumnError
+from xlmm._io.read import read_epochs
+from xlmm._io.recording import trial_table
+from xlmm._model.formula import NAME, Formula, parse, unquote
+from xlmm._model.variables import names_in
+
+
+def run(arguments: Namespace) -> None:
+    formula = None if arguments.formula is None else parse(arguments.formula)
+    used, plain = _names(formula) if formula else (None, [])
+    folder = arguments.output.expanduser()
+    if not arguments.dry_run:
+        output.check_folder(folder, arguments.overwrite)
+    data = _as_spelt(_read(arguments, formula.response if formula else ""), used or [])
+    print(f"Read {output.shape_of(data)}.", output.trial_columns(data, used), sep="\n", flush=True)
+    _refuse_stray_text(data, plain)
+    if arguments.dry_run:
+        return
+
+    from xlmm._correction.table import clusters
+    from xlmm._methods.mass_test import test
+    from xlmm._methods.summary import summary
+
+    template = arguments.adjacency
+    result = test(
+        data,
+        arguments.formula,
+        correction=arguments.correction,
+        terms=arguments.terms,
+        n_resamples=arguments.n_resamples,
+        adjacency=template and {"channel": None if template.lower() == "none" else template},
+        seed=arguments.seed,
+        scheme=arguments.scheme,
+        within=arguments.within,
+        reml=not arguments.ml,
+        family=arguments.family,
+        totals=arguments.totals,
+    )
+    table = clusters(result, arguments.alpha)
+    output.write(result, table, folder, alpha=arguments.alpha, overwrite=arguments.overwrite)
+    print("", output.regions(table, arguments.alpha), "", output.wrapped(summary(result)), "", sep="\n")
+    print(f"Wrote {', '.join(str(folder / name) for name in output.FILES)}")
+
+
+def _names(formula: Formula) -> tuple[list[str], list[str]]:
+    """The columns that a formula reads, and those of them whose type decides how they are modelled."""
+    parts = [formula.fixed, *(bar.effects for bar in formula.bars)]
+    found = [names_in(text) for text in (*(text for part in parts for text in part.variables), *formula.offsets)]
+    groups = [name for bar in formula.bars for name in bar.group]
+    read = [name for names, _ in found for name in names]
+    return read + groups, [name for names, factors in found for name in names if name not in factors]
+
+
+def _read(arguments: Namespace, response: str) -> xr.DataArray:
+    """The formula's left side names the signal where a table has such a column, and is a label otherwise."""
+    options = {name: getattr(arguments, name) for name in READING if name != "value"}
+    if response and not re.fullmatch(NAME, response):
+        raise ValueError(f"The formula's left side, {response}, can only be a name. Transform the signal first.")
+    name = unquote(response)
+    try:
+        data = read_epochs(arguments.files, value=arguments.value or name or None, **options)
+    except NoColumnError as error:
+        if arguments.value or error.column != name:
+            raise
+        data = read_epochs(arguments.files, **options)
+    if name in data.coords:
+        raise ValueError(f"The formula's left side, {name}, is not the signal. Start the formula with ~.")
+    if "channel" in data.indexes and name in data.indexes["channel"]:
+        warn(f"All channels are tested, whatever the formula's left side. For {name} alone, give picks='{name}'.")
+    return data
+
+
+def _as_spelt(data: xr.DataArray, names: list[str]) -> xr.DataArray:
+    """Let `condition` in the formula find a column headed `Condition`."""
+    for name in names:
+        matches = [own for own in trial_table(data) if own.casefold() == name.casefold()]
+        if name not in data.coords and len(matches) == 1:
+            data = data.assign_coords({name: data[matches[0]].variable})
+    return data
+
+
+def _refuse_stray_text(data: xr.DataArray, names: list[str]) -> None:
+    """A warning is easily missed in a batch job, and the model would be another one."""
+    for name, column in trial_table(data).rename_axis("trial").items():
+        if name in names and (problem := stray_text(column)):
+            raise ValueError(f"The predictor in {problem}. Correct or empty the cell, or write factor({name}).")

@@ -11,6 +11,8 @@ from scipy import stats
 
 import xlmm
 from benchmarks.validation.common import parser, rate, table
+from xlmm._model.fit import prepare
+from xlmm._model.gaussian import fit_gaussian
 from xlmm.sim import sinusoids
 
 SUBJECTS = 16
@@ -54,9 +56,7 @@ def significant(values, rows):
 
 
 def select(eeg, peak, source="agat", **rule):
-    return xlmm.roi(
-        eeg, peak=peak, source=source, conditions=None if source == "agat" else "condition", **rule
-    )
+    return xlmm.roi(eeg, peak=peak, source=source, conditions=None if source == "agat" else "condition", **rule)
 
 
 def checked(eeg, **rule):
@@ -142,9 +142,7 @@ def power(runs, seed):
                 eeg.values[1::2] += np.float32(sign * 2.5 * effect)
                 values = select(eeg, RULES[signal])
                 found = effect[round(float(values["time"]) * 1000) + 100] and significant(values, (1, 1))
-                hits.append(
-                    [found, effect[centre + 100] and significant(eeg.values[:, 0, centre + 100], (1, 1))]
-                )
+                hits.append([found, effect[centre + 100] and significant(eeg.values[:, 0, centre + 100], (1, 1))])
             yield signal, f"{spread} ms", runs, *map(rate, np.transpose(hits))
 
 
@@ -186,8 +184,8 @@ def crossed(runs, seed):
             eeg = crossed_experiment(rng, *design)
             values, warned = checked(eeg, peak="min")
             both = np.column_stack([values, eeg.values[:, 0, 25]])
-            fit = eeg.isel(channel=0, time=[0, 1]).copy(data=both).lmm.fit(formula)
-            hits.append([*(fit["p_term"].sel(term="condition").values < 0.05), warned])
+            fit = fit_gaussian(prepare(eeg, formula, "trial"), both)
+            hits.append([*(fit["p_term"][:, 0] < 0.05), warned])
         yield name, runs, *map(rate, np.transpose(hits))
 
 

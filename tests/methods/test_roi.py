@@ -23,9 +23,7 @@ def experiment(a=None, b=None, *, noise=(1, 1), trials=(20, 20), subjects=12, se
     second = np.tile(np.repeat([0, 1], trials), subjects)
     waves = np.array([bump() if a is None else a, bump() if b is None else b])
     values = np.random.default_rng(seed).normal(size=(second.size, 3, TIME.size))
-    values = values * np.array(noise)[second, None, None] + waves[second, None] * np.array(
-        [[0.5], [1], [0.2]]
-    )
+    values = values * np.array(noise)[second, None, None] + waves[second, None] * np.array([[0.5], [1], [0.2]])
     coords = {
         "subject": ("trial", np.repeat(np.arange(subjects), sum(trials))),
         "condition": ("trial", np.array(["a", "b"], object)[second]),

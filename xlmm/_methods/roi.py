@@ -152,9 +152,7 @@ def read_cells(data: xr.DataArray, conditions: str | Sequence[str], unit: str | 
     levels = [":".join(str(of[i]) for of, i in zip(labels, np.unravel_index(cell, shape))) for cell in used]
     if unit is None and "subject" in data.coords and data["subject"].dims == (dim,):
         unit = "subject"
-    return Cells(
-        name, levels, condition, np.zeros_like(condition) if unit is None else _factor(data, unit, dim)[0]
-    )
+    return Cells(name, levels, condition, np.zeros_like(condition) if unit is None else _factor(data, unit, dim)[0])
 
 
 def _factor(data: xr.DataArray, name: str, dim: str) -> tuple[np.ndarray, Any]:
@@ -164,9 +162,7 @@ def _factor(data: xr.DataArray, name: str, dim: str) -> tuple[np.ndarray, Any]:
     held = data[name].data
     codes, levels = pd.factorize(held if isinstance(held, pd.Categorical) else np.asarray(held), sort=True)
     if (codes < 0).any():
-        raise ValueError(
-            f"{name!r} is missing in {(codes < 0).sum()} trials. Fill it in, or drop those trials."
-        )
+        raise ValueError(f"{name!r} is missing in {(codes < 0).sum()} trials. Fill it in, or drop those trials.")
     return codes, levels
 
 
@@ -179,17 +175,13 @@ def _check_arguments(data: xr.DataArray, peak: str, source: str, conditions: Any
             "Name the dimension of trials with dim=."
         )
     if data.dtype.kind not in "iuf":
-        raise ValueError(
-            f"roi needs real numbers, and got {data.dtype}. Take the power or the real part first."
-        )
+        raise ValueError(f"roi needs real numbers, and got {data.dtype}. Take the power or the real part first.")
     if not isinstance(peak, str) or peak not in _RULES:
         raise ValueError(f"peak must be one of {list(_RULES)}, and got {peak!r}.")
     if source not in SOURCES:
         raise ValueError(f"source must be one of {list(SOURCES)}, and got {source!r}.")
     if source != "agat" and conditions is None:
-        raise ValueError(
-            f"source={source!r} is made from the conditions' averages. Name them with conditions=."
-        )
+        raise ValueError(f"source={source!r} is made from the conditions' averages. Name them with conditions=.")
     return [str(d) for d in data.dims if d != dim]
 
 
@@ -259,9 +251,7 @@ def _check_conditions(
         axis = axis_values(data, d)
         if axis is not None:
             through_peak = inside[(slice(None), *top[:k], slice(None), *top[k + 1 :])]
-            messages.append(
-                roi_checks.unequal_peaks(sign * through_peak.astype(float), axis[index], d, cells)
-            )
+            messages.append(roi_checks.unequal_peaks(sign * through_peak.astype(float), axis[index], d, cells))
     return messages
 
 
@@ -269,8 +259,6 @@ def _describe(data: xr.DataArray, region: Region) -> dict[str, list]:
     """The two ends along a numeric dimension, and the labels along any other."""
     axes = {d: axis_values(data, d) for d in region}
     return {
-        d: [str(label) for label in data[d].values[region[d]]]
-        if axis is None
-        else axis[region[d][[0, -1]]].tolist()
+        d: [str(label) for label in data[d].values[region[d]]] if axis is None else axis[region[d][[0, -1]]].tolist()
         for d, axis in axes.items()
     }

@@ -131,9 +131,7 @@ def _reach(dim: str, width: Any, symmetric: bool) -> tuple[float, float]:
         after = _number(width, dim) / 2
         before = -after
     if before > after:
-        raise ValueError(
-            f"The window along {dim!r} is {width!r}. Give a width of 0 or more, or (before, after)."
-        )
+        raise ValueError(f"The window along {dim!r} is {width!r}. Give a width of 0 or more, or (before, after).")
     return before, after
 
 

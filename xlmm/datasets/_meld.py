@@ -21,12 +21,13 @@ def meld_field(
     n_subjects: int = 9,
     n_trials: int = 50,
     slope_sd: float = 0.1,
+    item_sd: float = 1.0,
     between_items: bool = False,
 ) -> xr.DataArray:
     """A square field of white noise in which 100 features carry an effect, as in the MELD paper.
 
-    Each trial draws one amplitude from ``~ condition + (condition|subject) + (1|item)``, with SDs of 0.1 for
-    subjects and 1 for items. It is added at the pattern's features to noise of SD 1. Every subject sees every
+    Each trial draws one amplitude from ``~ condition + (condition|subject) + (1|item)``, with an SD of 0.1 for
+    subjects' intercepts. It is added at the pattern's features to noise of SD 1. Every subject sees every
     item once, a random half of them in each condition. `xlmm.sim.truth` gives the true effect.
 
     Parameters
@@ -45,6 +46,9 @@ def meld_field(
         The number of subjects, and of trials for each.
     slope_sd
         The SD of the effect between subjects.
+    item_sd
+        The SD of the items' intercepts. The paper states 1, but the script published with it draws this term
+        once per subject, so its figures are comparable with ``item_sd=0``.
     between_items
         Give an item the same condition for every subject.
 
@@ -67,17 +71,15 @@ def meld_field(
     ):
         if not isinstance(value, Integral) or value < least:
             raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
-    if not (np.isfinite(slope) and 0 <= slope_sd < np.inf):
-        raise ValueError(
-            f"slope is {slope!r} and slope_sd {slope_sd!r}; give finite numbers, the SD 0 or more."
-        )
+    if not (np.isfinite(slope) and 0 <= slope_sd < np.inf and 0 <= item_sd < np.inf):
+        raise ValueError(f"Got {slope=}, {slope_sd=} and {item_sd=}; give finite numbers, and SDs of 0 or more.")
     mask = _pattern(pattern, size)
     rng = np.random.default_rng(seed)
     subject, place = np.divmod(np.arange(n_subjects * n_trials), n_trials)
     item = place if between_items else np.concatenate([rng.permutation(n_trials) for _ in range(n_subjects)])
     second = place % 2
     slopes = rng.normal(slope, slope_sd, n_subjects)
-    amplitude = rng.normal(0, 0.1, n_subjects)[subject] + rng.normal(0, 1, n_trials)[item]
+    amplitude = rng.normal(0, 0.1, n_subjects)[subject] + rng.normal(0, item_sd, n_trials)[item]
     amplitude += slopes[subject] * (second - 0.5)
     values = rng.standard_normal((subject.size, size, size), np.float32)
     values[:, mask] += amplitude[:, None]

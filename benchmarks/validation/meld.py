@@ -1,0 +1,134 @@
+"""MELD's error rates and its recovery of the patterns of Nielson and Sederberg (2017).
+
+python -m benchmarks.validation.meld [--runs 300] [--recovery-runs 20] [--only error recovery]
+"""
+
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import xlmm
+from benchmarks.validation.common import mean, parser, rate, table
+from xlmm._correction.adjacency import product, resolve
+from xlmm._correction.components import tfce_maps, tfce_maxima
+from xlmm._correction.pvalues import Counter
+from xlmm._methods import meld_checks, meld_steps
+from xlmm._model.fit import prepare
+from xlmm._resampling.plan import make_plan
+from xlmm.datasets import meld_field
+
+FORMULA = "~ condition + (condition|subject) + (1|item)"
+INTERCEPTS = "~ condition + (1|subject) + (1|item)"
+PATTERNS = ("central", "split", "dispersed")
+
+
+def setup(field, formula, seed):
+    """MELD's steps without the ordinary fit at each feature, which no p-value needs."""
+    design = prepare(field, formula, "trial")
+    plan, codes = make_plan(design), design.factors[0].codes
+    graph = product(list(resolve(field, ["channel", "time"]).values()))
+    y = field.values.reshape(len(field), -1)
+    problem = meld_steps.make_problem(plan, y, codes, graph, meld_steps.Settings(), True, seed)
+    return plan, problem, meld_steps.evaluate(problem, np.arange(len(codes))[None])[0]
+
+
+def p_values(problem, observed, n_resamples, give_up=False):
+    """With `give_up`, stop as soon as enough permutations exceed the data to rule out p <= 0.05."""
+    size, maxima = np.abs(observed.stat), []
+    for first in range(0, n_resamples, 6):
+        orders = meld_steps.orders(problem, range(first, min(first + 6, n_resamples)))
+        maxima += [np.abs(outcome.stat).max(axis=1) for outcome in meld_steps.evaluate(problem, orders)]
+        if give_up and (np.sum(maxima >= size.max(axis=1), axis=0) + 1 > 0.05 * (n_resamples + 1)).all():
+            return np.ones_like(size)
+    return meld_steps.corrected_p(size, np.transpose(maxima))
+
+
+def warned(plan, problem, observed, p):
+    z = meld_steps.correlations(problem, meld_steps.orders(problem, range(99)))
+    null = np.transpose([meld_steps.disagreement(problem, own) for own in z])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        meld_checks.check_terms(plan, "subject", problem.codes)
+        meld_checks.warn_of_leaks(plan, problem.codes, p)
+    return bool(caught) or any(map(meld_checks.disagrees, observed.reduction.disagreement, null))
+
+
+def slopes_everywhere(field, rng):
+    slopes = rng.normal(0, 0.25, (9, *field.shape[1:])).repeat(50, axis=0)
+    return field + np.float32(slopes * np.where(field["condition"] == "b", 0.5, -0.5)[:, None, None])
+
+
+def second_term(field, rng):
+    return field.assign_coords(other=("trial", rng.normal(size=len(field))))
+
+
+def error(runs, seed):
+    """The last term of the formula has no effect in the population."""
+    yield "Data", "Runs", "Family-wise error", "Runs that warn", "False findings without a warning"
+    cases = {
+        "As described: item SD 1, slope SD 0.1": (FORMULA, {}, None),
+        "As in the paper's script: item SD 0": (FORMULA, {"item_sd": 0}, None),
+        "Slope SD 0.5 in the pattern": (FORMULA, {"item_sd": 0, "slope_sd": 0.5}, None),
+        "Slope SD 0.25, drawn at every feature": (FORMULA, {"item_sd": 0}, slopes_everywhere),
+        "Between items, item SD 1": (FORMULA, {"between_items": True}, None),
+        "A second term, beside a real effect of 0.7": (INTERCEPTS + " + other", {"slope": 0.7}, second_term),
+    }
+    for k, (name, (formula, options, change)) in enumerate(cases.items()):
+        rng, hits = np.random.default_rng([1, k, seed]), []
+        for run in range(runs // 3 if change is second_term else runs):
+            field = meld_field(rng, pattern=PATTERNS[run % 3], size=35, **{"slope": 0, **options})
+            plan, problem, observed = setup(change(field, rng) if change else field, formula, rng.integers(2**31))
+            p = p_values(problem, observed, 99, give_up=True)
+            hits.append([(p[-1] <= 0.05).any(), warned(plan, problem, observed, p)])
+        found, warning = np.transpose(hits)
+        yield name, len(hits), rate(found), rate(warning), rate(found & ~warning)
+
+
+def t_and_tfce(field, problem, n_resamples):
+    """The paper's comparison: a paired t on subjects' means, with labels shuffled within subjects."""
+    labels = np.where(field["condition"] == "b", 1, -1).astype(np.float32)
+    shuffled = np.vstack([labels, labels[meld_steps.orders(problem, range(n_resamples))]])
+    y = field.values.reshape(len(field), -1)
+    differences = [shuffled[:, subject.trials] @ y[subject.trials] for subject in problem.subjects]
+    t = stats.ttest_1samp(differences, 0).statistic
+    enhanced = np.abs(tfce_maps(t[:1], problem.graph, 2 / 3))
+    return Counter(n_resamples, False).against(enhanced, tfce_maxima(t[1:], problem.graph, 2 / 3))
+
+
+def recovery(runs, seed, n_resamples=199):
+    yield "Data", "Runs", "Method", "Sensitivity", "Precision", "MCC", "Runs with a false feature"
+    cases = [(10, 0.5, 0), (90, 0.5, 0), (10, 0.5, 1), ("dispersed", 0.9, 0)]
+    for k, (pattern, slope, item_sd) in enumerate(cases):
+        rng, scores = np.random.default_rng([2, k, seed]), {}
+        for _ in range(count := runs if k == 0 else runs // 2):
+            field, own = meld_field(rng, pattern=pattern, slope=slope, item_sd=item_sd), int(rng.integers(2**31))
+            _, problem, observed = setup(field, FORMULA, own)
+            default = xlmm.test(field, INTERCEPTS, n_resamples=n_resamples, seed=own)["p"]
+            paired = t_and_tfce(field, problem, n_resamples)
+            found = {"MELD": p_values(problem, observed, n_resamples), "t + TFCE": paired}
+            found |= {"t + TFCE at 0.025": 2 * paired, "`test`": default.values}
+            for method, p in found.items():
+                score = xlmm.sim.scores(default.copy(data=p.reshape(default.shape)), field)
+                row = [score["power"], score["precision"], score["mcc"].fillna(0), score["familywise_error"]]
+                scores.setdefault(method, []).append([value.item() for value in row])
+        name = f"{pattern}{'% central' * isinstance(pattern, int)}, slope {slope}, item SD {item_sd}"
+        for method, rows in scores.items():
+            *means, errors = np.transpose(rows)
+            yield name, count, method, *(mean(values, 2) for values in means), int(errors.sum())
+
+
+def main():
+    options = parser(__doc__, 300)
+    options.add_argument("--recovery-runs", type=int, default=20, help="for the first cell; the others get half")
+    options.add_argument("--only", nargs="+", choices=["error", "recovery"], default=["error", "recovery"])
+    arguments = options.parse_args()
+    warnings.simplefilter("ignore")
+    for part, runs in ((error, arguments.runs), (recovery, arguments.recovery_runs)):
+        if part.__name__ in arguments.only:
+            rows = part(runs, arguments.seed)
+            table(next(rows), rows)
+
+
+if __name__ == "__main__":
+    main()

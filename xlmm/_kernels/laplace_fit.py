@@ -1,7 +1,7 @@
 """Binomial and Poisson fits, by Newton's method on the Laplace deviance over the variances and beta together.
 
 The gradient is exact. The first step is Fisher's scoring, which is surer far from the peak. Then the Hessian
-is the working linear model's, which ignores how the weights change. Where that is slow, and always at the
+is the working linear model's, which ignores how the weights change. Where that is slow, and at the
 end, it comes from differences of the gradient.
 """
 
@@ -31,6 +31,7 @@ _STALLED = 1e-4  # the same, where rounding error stops the line search first
 _MAX_STEPS = 200
 _DIFFERENCE = 1e-5
 _COARSE, _FINE = 1e-3, 1e-10  # tolerances on the modes, far from the peak and near it
+_HEAVY = 2e4  # a mean weight per level beyond which the working Hessian is more exact than differences are
 _NO_INFORMATION = 1e-6  # a standard error of 1,000 on the link's scale, for a predictor with an SD of 1
 
 
@@ -91,7 +92,7 @@ def _differenced_hessian(layout: Layout, outcome: Outcome, mode: Mode, gradient:
     out = np.zeros((size, size))
     # Rounding error in the slopes in G grows with the square of a level's weight. So counts in the thousands need
     # longer steps in G, and those steps alone give the entries that G shares with beta.
-    longer = min(1e-2, max(_DIFFERENCE, 1e-7 * mode.products.n / layout.levels[0]))
+    longer = max(_DIFFERENCE, 1e-7 * mode.products.n / layout.levels[0])
     for i in range(size):
         step, length = np.zeros(size), longer if i < count else _DIFFERENCE
         step[i] = 1.0
@@ -159,15 +160,16 @@ def _minimise(layout: Layout, outcome: Outcome, mode: Mode, out: Peaks, feature:
             if trial.deviance < mode.deviance - 1e-4 * length * min(gain, 1.0) + slack + mode.error:
                 break
             length = 0.5 * length if gain > 1e-7 else 0.0
+        refinable = count > 0 and mode.products.n < _HEAVY * layout.levels[0]
         if length > 1e-6:
             slow = iteration > 20 or 0.1 * previous < gain < 0.1
-            mode, previous, exact = trial, gain, count > 0 and (exact or slow)
-        elif exact or count == 0:
+            mode, previous, exact = trial, gain, refinable and (exact or slow)
+        elif exact or not (refinable or (scoring and count > 0)):
             if mode.deviance < out.deviance[feature] - (1e-6 if out.converged[feature] else -1e-6):
                 _record(layout, mode, hessian, gain < _STALLED, out, feature)
             return
         else:
-            previous, exact = np.inf, True
+            previous, exact = np.inf, refinable
 
 
 @inner

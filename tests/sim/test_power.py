@@ -33,7 +33,7 @@ def test_power_of_the_two_stage_test_is_that_of_the_noncentral_t():
     expected = stats.ncf.sf(critical**2, 1, n - 1, shift**2)
     assert np.abs((grid["power"][0] - expected) / np.sqrt(expected * (1 - expected) / 2000)).max() < 3.5
     cell = grid.isel(test=0, n_subjects=0, n_items=0)
-    interval = stats.binomtest(round(float(cell["power"]) * 2000), 2000).proportion_ci(test="wilson")
+    interval = stats.binomtest(round(float(cell["power"]) * 2000), 2000).proportion_ci(method="wilson")
     np.testing.assert_allclose([cell["lower"], cell["upper"]], interval)
 
 

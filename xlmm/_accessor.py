@@ -54,3 +54,11 @@ class DatasetAccessor(_Accessor):
     plot = _Method("xlmm.plot:overview")
     explore = _Method("xlmm.plot:explore")
     report = _Method("xlmm.plot:report")
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in vars(DataArrayAccessor):
+            raise AttributeError(f"A Dataset's .lmm has no method {name!r}.")
+        raise AttributeError(
+            f".lmm.{name} works on a DataArray of trials, and this is a Dataset with the variables "
+            f"{list(self._object)}. Pick one, as in ds[name].lmm.{name}(...), or open it with xr.open_dataarray."
+        )

@@ -22,18 +22,14 @@ def case_data(case):
         return data.sel(channel=case["channel"]) if "channel" in case else data
     table = pd.read_csv(shared(f"data/{case['file']}"))
     outcome = table.pop(case["formula"].split("~")[0].strip())
-    return xr.DataArray(
-        outcome.to_numpy(), dims="trial", coords={n: ("trial", c.to_numpy()) for n, c in table.items()}
-    )
+    return xr.DataArray(outcome.to_numpy(), dims="trial", coords={n: ("trial", c.to_numpy()) for n, c in table.items()})
 
 
 def r_name(coef):
     return "(Intercept)" if coef == "Intercept" else re.sub(r"\[(?:T\.)?(.*?)\]", r"\1", coef)
 
 
-@pytest.mark.parametrize(
-    "case", CASES, ids=lambda c: c and f"{c['file']} {c['formula']} {c.get('time_index', '')}"
-)
+@pytest.mark.parametrize("case", CASES, ids=lambda c: c and f"{c['file']} {c['formula']} {c.get('time_index', '')}")
 def test_agrees_with_lmertest(case):
     shared("reference/lme4.json")
     fit = xlmm.fit(case_data(case), case["formula"], reml=case.get("reml", True))

@@ -10,6 +10,10 @@ from xlmm._core.graph import Parts, run
 from xlmm._core.version import FORMAT, __version__
 
 _MAKERS = {"fit": ".lmm.fit", "null": ".lmm.permute", "result": ".lmm.test or a correction"}
+FROM_FIT = (
+    *("beta", "se", "df", "vcov", "vcov_spread", "sd", "corr", "sigma", "dispersion"),
+    *("converged", "singular", "n_obs", "status"),
+)
 _OWN_NAMES = frozenset(
     [
         "coef",
@@ -102,19 +106,23 @@ def check_names(data: xr.DataArray, dims: Iterable[Hashable]) -> None:
 def labels(values: Iterable[str]) -> np.ndarray:
     """Text labels in the dtype that every file format stores alike."""
     values = list(values)
-    return np.array(values, dtype=object if values else "U1")
+    return np.array(values, dtype=object if values else float)
 
 
-def with_dim(dataset: xr.Dataset, dim: str) -> xr.Dataset:
-    """Undo a scalar selection such as `.sel(term="condition")`, so that the dimension is there again."""
-    if dim in dataset.dims or dim not in dataset.coords:
+def carried(fit: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables of a fit that its null and its result hold too."""
+    return {name: fit[name].variable for name in FROM_FIT if name in fit}
+
+
+def with_term_dim(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo a selection such as `.sel(term="condition")` on a null or a result, so that the dimension is back."""
+    if "term" in dataset.dims:
         return dataset
-    own = ("stat", "p", "null", "null_max", "observed_max", "tfce", "cluster", *_TERM_VARIABLES)
-    expanded = {name: dataset[name].variable.set_dims((dim, *dataset[name].dims)) for name in own if name in dataset}
-    return dataset.drop_vars([dim, *expanded]).assign_coords({dim: labels([dataset[dim].item()])}).assign(expanded)
-
-
-_TERM_VARIABLES = ("p_tail", "df_stat", "q_mean", "p_excess", "p_uncorrected", "threshold")
+    if "term" not in dataset.coords:
+        raise ValueError("This Dataset has lost its `term` coordinate. Select a term without drop=True.")
+    own = [name for name in dataset.data_vars if name not in FROM_FIT and not str(name).startswith("neighbours_")]
+    expanded = {name: dataset[name].variable.set_dims(("term", *dataset[name].dims)) for name in own}
+    return dataset.drop_vars(["term", *own]).assign_coords(term=labels([dataset["term"].item()])).assign(expanded)
 
 
 def loaded(dataset: xr.Dataset, description: str, *also: Parts) -> tuple[xr.Dataset, list[list[Any]]]:

@@ -4,10 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from xlmm._kernels.components import enhance, label
+from xlmm._kernels.components import enhance, label, radix_order
 
 Graph = tuple[np.ndarray, np.ndarray]  # `indptr` and `indices`, from `adjacency.product`
 _MAP_VALUES = 2**16  # maps are sorted and swept a few at a time, while they are in cache
+_RADIX_FROM = 256  # features; below this, clearing the buckets costs more than comparing
 
 
 def tfce_maps(maps: np.ndarray, graph: Graph, e: float = 0.66, h: float = 2) -> np.ndarray:
@@ -37,9 +38,11 @@ def cluster_sums(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _sorted(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values = np.array(maps, dtype=float, order="C")
+    values = np.array(maps, dtype=np.float32 if maps.dtype == np.float32 else float, order="C")
     values[np.isnan(values)] = 0
-    return values, np.argsort(values, axis=1)
+    if values.dtype == np.float32 and values.shape[1] >= _RADIX_FROM:
+        return values.astype(float), radix_order(values.view(np.uint32))
+    return values.astype(float, copy=False), np.argsort(values, axis=1)
 
 
 @lru_cache(maxsize=4)

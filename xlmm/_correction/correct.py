@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._core.graph import Parts
-from xlmm._core.layout import check_kind, feature_dims, loaded, with_dim
+from xlmm._core.layout import check_kind, feature_dims, loaded, with_term_dim
 from xlmm._core.memory import require_memory
 from xlmm._correction.adjacency import product, resolve
 from xlmm._correction.components import tfce_maps
@@ -151,7 +151,7 @@ def _enhance(maps: np.ndarray, graph: Any, n_dims: int, e: float, h: float) -> n
 def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: dict[str, Any]) -> dict[str, xr.Dataset]:
     """`correct`, once its options are checked and its graphs, in the order of the features, are built."""
     dims = feature_dims(null)
-    null = with_dim(null, "term").transpose("resample", "term", ..., *dims)
+    null = with_term_dim(null).transpose("resample", "term", ..., *dims)
     terms, hypotheses = [str(term) for term in null["term"].values], json.loads(null.attrs["hypotheses"])
     widths = [len(hypotheses[term]) for term in terms]
     if TAILS[options.tail] and max(widths) > 1:
@@ -232,8 +232,11 @@ def _final_p(
             raw = resampled_p(null, maps["p"], maps["at_floor"], TAILS[options.tail])
         return {"p": adjust(raw, POINTWISE[method], options.across_terms), "p_uncorrected": raw}
     p = np.where(np.isnan(stat), np.nan, maps["p"])
-    if options.across_terms:
-        p = minimum_p(p, maps["null_max"], counter) if "null_max" in maps else np.minimum(p * len(p), 1)
+    if options.across_terms and "null_max" in maps:
+        pool = maps["null_max"] if counter.exact else np.column_stack([maps["observed_max"], maps["null_max"]])
+        p = minimum_p(p, pool, Counter(pool.shape[1], exact=True))
+    elif options.across_terms:
+        p = np.minimum(p * len(p), 1)
     return maps | {"p": p}
 
 

@@ -34,8 +34,11 @@ def exceedances(observed: np.ndarray, null: np.ndarray) -> np.ndarray:
 
 
 def minimum_p(p: np.ndarray, null_max: np.ndarray, counter: Counter) -> np.ndarray:
-    """Correct (term, ...) p-values across terms, by the least p of any term in each resample of `null_max`."""
+    """Correct (term, ...) p-values across terms, by the least p of any term in each resample.
+
+    The (term, resample) `null_max` must include the observed data's maxima, so that `counter` is exact.
+    """
     if len(null_max) == 1:
         return p
-    least = np.min([exceedances(own, own) for own in null_max], axis=0) / (counter.n_resamples + (not counter.exact))
+    least = np.min([exceedances(own, own) for own in null_max], axis=0) / counter.n_resamples
     return counter.against(-p, -least)

@@ -6,9 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from xlmm._core.layout import feature_coords, feature_dims, labels, stamp
+from xlmm._core.layout import carried, feature_coords, feature_dims, labels, stamp
 from xlmm._correction.adjacency import to_variables
-from xlmm._resampling.permute import FROM_FIT
 
 
 def build_result(
@@ -21,17 +20,17 @@ def build_result(
     attrs: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """A result from `variables` (`stat`, `p` and others, as xarray takes them) and the fit or null behind them."""
-    carried = {name: source[name].variable for name in (*FROM_FIT, "dispersion") if name in source}
+    kept = carried(source)
     dims = {
         *feature_dims(source),
         *(["resampled"] if "q_mean" in variables else []),
-        *(dim for variable in carried.values() for dim in variable.dims),
+        *(dim for variable in kept.values() for dim in variable.dims),
     }
     coords = feature_coords(source.drop_vars(["term", "resample"], errors="ignore"), dims)
     own = {"correction": correction, "correction_parameters": json.dumps(dict(parameters))}
     settled = {name: value for name, value in source.attrs.items() if not name.endswith("warnings_pending")}
     return xr.Dataset(
-        {**variables, **carried, **to_variables(graphs or {})},
+        {**variables, **kept, **to_variables(graphs or {})},
         coords.assign(term=labels(terms)),
         settled | stamp("result") | own | dict(attrs or {}),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.layout import check_kind, feature_dims, with_dim
+from xlmm._core.layout import check_kind, feature_dims, with_term_dim
 from xlmm._correction.adjacency import from_variables, product
 from xlmm._correction.components import cluster_labels
 
@@ -41,7 +41,7 @@ def clusters(result: xr.Dataset, alpha: float = 0.05) -> pd.DataFrame:
     if not isinstance(alpha, Real) or not 0 < float(alpha) <= 1:
         raise ValueError(f"alpha={alpha!r} is not a significance level. Pass a number between 0 and 1, such as 0.05.")
     dims = [str(dim) for dim in feature_dims(result)]
-    result = with_dim(result, "term")
+    result = with_term_dim(result)
     indexes = {dim: result.get_index(dim) for dim in dims}
     flat = {
         name: result[name].transpose("term", *dims).values.reshape(result.sizes["term"], -1)

@@ -22,3 +22,8 @@ def kernel(function: _Function) -> _Function:
 def inner(function: _Function) -> _Function:
     """Compile a function that only kernels call. Leaving out its Python wrapper shortens compilation."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """Paste a function into its one caller. LLVM optimises all that a function calls again, so depth is slow."""
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))

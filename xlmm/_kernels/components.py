@@ -110,3 +110,34 @@ def label(maps: np.ndarray, order: np.ndarray, indptr: np.ndarray, indices: np.n
                     number[out[row, f]] = used
                 out[row, f] = number[out[row, f]]
     return out
+
+
+@kernel
+def radix_order(bits: np.ndarray) -> np.ndarray:
+    """The ascending order of each row of float32 values, given as uint32, in three passes of eleven bits."""
+    n = bits.shape[1]
+    out, starts = np.zeros(bits.shape, np.int64), np.zeros((3, 2048), np.uint32)
+    items, spare = np.zeros(n, np.uint64), np.zeros(n, np.uint64)  # a key above, an index below
+    mask, low = np.uint64(2047), np.uint64(0xFFFFFFFF)
+    for row in range(bits.shape[0]):
+        for digit in range(3):
+            for bucket in range(2048):
+                starts[digit, bucket] = 0
+        for f in range(n):
+            # Negative values sort backwards as integers, so all their bits are inverted; of others, the sign.
+            key = np.uint64(bits[row, f] ^ (0x80000000 | (bits[row, f] >> 31) * 0x7FFFFFFF))
+            items[f] = key << np.uint64(32) | np.uint64(f)
+            for digit in range(3):
+                starts[digit, key >> np.uint64(11 * digit) & mask] += 1
+        for digit in range(3):
+            total = 0
+            for bucket in range(2048):
+                starts[digit, bucket], total = total, total + starts[digit, bucket]
+            for f in range(n):
+                place = items[f] >> np.uint64(32 + 11 * digit) & mask
+                spare[starts[digit, place]] = items[f]
+                starts[digit, place] += 1
+            items, spare = spare, items
+        for f in range(n):
+            out[row, f] = items[f] & low
+    return out

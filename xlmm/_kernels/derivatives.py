@@ -6,7 +6,7 @@ span of X, so that P y is the conditional residual. For ML the traces take V^-1 
 
 import numpy as np
 
-from xlmm._kernels.compile import inner
+from xlmm._kernels.compile import inlined, inner
 from xlmm._kernels.dense import combine_rows, dot, invert_small, stacked_corner, stacked_product, times
 from xlmm._kernels.system import Factorisation, Layout, Products, band_left, bands, per_level, weighted_gram
 
@@ -38,7 +38,7 @@ def without_fixed(q: np.ndarray, n_fixed: int) -> np.ndarray:
     return out
 
 
-@inner
+@inlined
 def _class_sums(products: Products, q: np.ndarray) -> np.ndarray:
     """The sum of B Q B' over the levels of each class."""
     count, width = products.a.shape[0], products.a.shape[1]
@@ -76,7 +76,7 @@ def level_sums(layout: Layout, f: int, skip: int, a: np.ndarray, b: np.ndarray, 
             out[i, j] += total
 
 
-@inner
+@inlined
 def _first_factor_traces(
     products: Products, system: Factorisation, q: np.ndarray, owner: np.ndarray, delta: np.ndarray,
     first: np.ndarray, second: np.ndarray,
@@ -144,7 +144,7 @@ def traces(
     return first, second
 
 
-@inner
+@inlined
 def _direction_gram(products: Products, system: Factorisation, delta: np.ndarray, i: int) -> np.ndarray:
     """R' V0^-1 Vi V0^-1 R, for a direction of factor 0."""
     count, width = products.a.shape[0], products.a.shape[1]
@@ -153,7 +153,7 @@ def _direction_gram(products: Products, system: Factorisation, delta: np.ndarray
     return weighted_gram(products, stacked_product(e_t, stacked_product(direction, system.e)))
 
 
-@inner
+@inlined
 def _direction_band(layout: Layout, f: int, delta: np.ndarray) -> np.ndarray:
     matrices = np.zeros((layout.levels.shape[0], delta.shape[0], delta.shape[0]))
     for a in range(delta.shape[0]):
@@ -162,7 +162,7 @@ def _direction_band(layout: Layout, f: int, delta: np.ndarray) -> np.ndarray:
     return bands(layout, matrices, np.bool_(False), 0.0)
 
 
-@inner
+@inlined
 def _cross_traces(
     layout: Layout, left: np.ndarray, right: np.ndarray, owner: np.ndarray, delta: np.ndarray, i: int,
     second: np.ndarray,

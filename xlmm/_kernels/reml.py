@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlmm._kernels.compile import inner, kernel
-from xlmm._kernels.dense import dot, eigen, invert_small
-from xlmm._kernels.derivatives import covariance_derivatives, fixed_covariance, level_sums, quadratics, traces
+from xlmm._kernels.compile import inlined, inner, kernel
+from xlmm._kernels.dense import combine_rows, dot, eigen, invert_small, times
+from xlmm._kernels.derivatives import covariance_derivatives, directed, fixed_covariance, level_sums, quadratics, traces
 from xlmm._kernels.newton import (
     FLAT,
     Directions,
@@ -17,11 +17,14 @@ from xlmm._kernels.newton import (
     newton_step,
     parametrise,
 )
-from xlmm._kernels.system import Factorisation, Layout, Products, Solution, factorise, solve
+from xlmm._kernels.system import Factorisation, Layout, Products, Solution, factorise, per_level, solve
 
 _TOLERANCE = 1e-10  # on twice the deviance still to gain
 _STALLED = 1e-4  # the same, where rounding error stops the line search first
 _MAX_STEPS = 200
+# A step this short is the last. Estimates are then off by about its square, and degrees of freedom by a few times
+# its length. Where the dense remainder is large, so that each step is dear, a longer one is accepted.
+_LAST_STEP, _LAST_STEP_LARGE, _LARGE = 1e-6, 3e-4, 48
 _REFERENCE = 0.1  # the relative variance at which the moment estimates are best
 
 
@@ -41,7 +44,6 @@ class Estimates(NamedTuple):
 class _Point(NamedTuple):
     roots: np.ndarray
     directions: Directions
-    singular: bool
     system: Factorisation
     solution: Solution
     deviance: float
@@ -51,14 +53,14 @@ class _Point(NamedTuple):
 def _evaluate(
     layout: Layout, products: Products, covariance: np.ndarray, dy: np.ndarray, yy: float, reml: bool
 ) -> _Point:
-    roots, directions, singular = parametrise(layout, covariance, products.n)
+    roots, directions, _ = parametrise(layout, covariance, products.n)
     system = factorise(layout, products, roots)
     solution = solve(products, system, dy, yy)
     df = products.n - layout.n_fixed * reml
     deviance = system.logdet + df * (1.0 + np.log(2.0 * np.pi * solution.rss / df))
     if not reml:
         deviance += invert_small(fixed_covariance(system.q, layout.n_fixed), np.int64(0))
-    return _Point(roots, directions, singular, system, solution, deviance)
+    return _Point(roots, directions, system, solution, deviance)
 
 
 @inner
@@ -73,7 +75,7 @@ def _score_products(layout: Layout, solution: Solution, size: int) -> np.ndarray
     return out
 
 
-@inner
+@inlined
 def _derivatives(
     layout: Layout, products: Products, point: _Point, reml: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -94,66 +96,128 @@ def _derivatives(
     return along(directions, slope), hessian, shrinkage
 
 
-@inner
+@inlined
 def _minimise(
-    layout: Layout, products: Products, start: np.ndarray, dy: np.ndarray, yy: float, reml: bool,
-    out: Estimates, feature: int,
-) -> None:  # fmt: skip
+    layout: Layout,
+    products: Products,
+    start: np.ndarray,
+    dy: np.ndarray,
+    yy: float,
+    reml: bool,
+    out: Estimates,
+    feature: int,
+) -> None:
     """Descend from `start`, and keep the result if it is the feature's best so far."""
+    last_step = _LAST_STEP_LARGE if products.rr.shape[0] > _LARGE else _LAST_STEP
     point = _evaluate(layout, products, start, dy, yy, reml)
-    for _ in range(_MAX_STEPS):
+    for count in range(_MAX_STEPS):
         if not point.solution.rss > 1e-13 * yy or not np.isfinite(point.deviance):
-            return
+            break
         gradient, hessian, shrinkage = _derivatives(layout, products, point, reml)
         values, vectors = eigen(hessian)
         step, gain = newton_step(gradient, values, vectors, layout.levels[0])
-        length, trial = 1.0, point
-        while gain > _TOLERANCE and length > 1e-6:
+        close = dot(step, step) < last_step * last_step
+        length, trial = (0.0 if close or not gain > _TOLERANCE or count == _MAX_STEPS - 1 else 1.0), point
+        while length > 0.0:
             trial = _evaluate(layout, products, moved(point.roots, point.directions, step, length), dy, yy, reml)
             if trial.deviance < point.deviance - 1e-4 * length * min(gain, 1.0):
                 break
-            length = 0.5 * length if gain > 1e-7 else 0.0
-        if not gain > _TOLERANCE or length <= 1e-6 or _ == _MAX_STEPS - 1:
-            converged = gain < _STALLED
-            if point.deviance < out.deviance[feature] - (1e-6 if out.converged[feature] else -1e-6):
-                _record(layout, point, converged, out, feature)
-                _record_spread(layout, products, point, reml, shrinkage, values, vectors, out.spread[feature])
-            return
+            length = 0.5 * length if gain > 1e-7 and length > 1e-6 else 0.0
+        if length == 0.0:
+            close = dot(step, step) < _LAST_STEP_LARGE**2
+            deviance = point.deviance - 0.5 * gain * close
+            if deviance < out.deviance[feature] - (1e-6 if out.converged[feature] else -1e-6):
+                out.deviance[feature], out.converged[feature] = deviance, close or gain < _STALLED
+                for i in range(step.shape[0]):
+                    step[i] *= close
+                _record(layout, products, point, reml, step, shrinkage, values, vectors, out, feature)
+            break
         point = trial
 
 
-@inner
-def _record(layout: Layout, point: _Point, converged: bool, out: Estimates, feature: int) -> None:
-    out.deviance[feature], out.rss[feature] = point.deviance, point.solution.rss
-    out.converged[feature], out.singular[feature] = converged, point.singular
-    _copy(point.solution.coefficients, out.coefficients[feature])
-    _copy(covariances(point.roots).ravel(), out.covariance[feature].ravel())
-    _copy(fixed_covariance(point.system.q, layout.n_fixed).ravel(), out.fixed_covariance[feature].ravel())
+@inlined
+def _record(
+    layout: Layout,
+    products: Products,
+    point: _Point,
+    reml: bool,
+    step: np.ndarray,
+    shrinkage: np.ndarray,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    out: Estimates,
+    feature: int,
+) -> None:
+    """Write the estimates one tiny step on from the point, to first order, which spares a factorisation."""
+    directions, p = point.directions, layout.n_fixed
+    roots, _, singular = parametrise(layout, moved(point.roots, directions, step, 1.0), products.n)
+    out.singular[feature], out.rss[feature] = singular, point.solution.rss * (1.0 - dot(step, shrinkage))
+    covariance, target = covariances(roots), out.covariance[feature]
+    for f in range(target.shape[0]):
+        for a in range(target.shape[1]):
+            for b in range(target.shape[1]):
+                target[f, a, b] = covariance[f, a, b]
+    _move_coefficients(
+        layout, products, point.system, point.solution, directions.owner, directions.delta, step,
+        out.coefficients[feature],
+    )  # fmt: skip
+    _write_covariance(
+        fixed_covariance(point.system.q, p)[0],
+        covariance_derivatives(layout, products, point.system, directions.owner, directions.delta),
+        step, shrinkage, values, vectors, products.n - p * reml, out.fixed_covariance[feature], out.spread[feature],
+    )  # fmt: skip
+
+
+@inlined
+def _move_coefficients(
+    layout: Layout,
+    products: Products,
+    system: Factorisation,
+    solution: Solution,
+    owner: np.ndarray,
+    delta: np.ndarray,
+    step: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """A change dG in the covariances moves the modes by x = dG Z' e, less the fit of the outcome Z x."""
+    skip, x = layout.start[1], np.zeros(out.shape[0])
+    for i in range(step.shape[0]):
+        change = directed(layout, owner[i], delta[i], solution.scores)
+        for j in range(x.shape[0]):
+            x[j] += step[i] * change[j]
+    own, across = per_level(products.a, products.member, x), times(products.b, x[skip:])
+    back, rest = combine_rows(x, products.b), times(products.rr, x[skip:])
+    outcome = np.zeros(x.shape[0])
+    for j in range(x.shape[0]):
+        outcome[j] = own[j] + across[j] if j < skip else back[j - skip] + rest[j - skip]
+    absorbed = solve(products, system, outcome, 0.0).coefficients
+    for j in range(x.shape[0]):
+        out[j] = solution.coefficients[j] + x[j] - absorbed[j]
 
 
 @inner
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(source.shape[0]):
-        target[i] = source[i]
-
-
-@inner
-def _record_spread(
-    layout: Layout, products: Products, point: _Point, reml: bool, shrinkage: np.ndarray, values: np.ndarray,
-    vectors: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
-    """Satterthwaite's ingredients. The last parameter is the residual variance, given the others."""
-    p, count = layout.n_fixed, values.shape[0]
-    covariance = fixed_covariance(point.system.q, p)
-    change = covariance_derivatives(layout, products, point.system, point.directions.owner, point.directions.delta)
-    for a in range(p):
-        for b in range(p):
-            out[count, a, b] = covariance[0, a, b] * np.sqrt(2.0 / (products.n - p * reml))
+def _write_covariance(
+    covariance: np.ndarray,
+    change: np.ndarray,
+    step: np.ndarray,
+    shrinkage: np.ndarray,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    df: float,
+    out: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    """The fixed effects' covariance and Satterthwaite's spread, whose last parameter is the residual variance."""
+    count = values.shape[0]
+    for a in range(out.shape[0]):
+        for b in range(out.shape[0]):
+            out[a, b], spread[count, a, b] = covariance[a, b], covariance[a, b] * np.sqrt(2.0 / df)
             for k in range(count):
-                total = -covariance[0, a, b] * dot(vectors[k], shrinkage)
+                out[a, b] += step[k] * change[k, a, b]
+                total = 0.0
                 for i in range(count):
-                    total += vectors[k, i] * change[i, a, b]
-                out[k, a, b] = total * np.sqrt(2.0 / values[k]) if values[k] > FLAT else 0.0
+                    total += vectors[k, i] * (change[i, a, b] - covariance[a, b] * shrinkage[i])
+                spread[k, a, b] = total * np.sqrt(2.0 / values[k]) if values[k] > FLAT else 0.0
 
 
 @inner
@@ -165,7 +229,7 @@ def _uniform(layout: Layout, size: int, variance: float) -> np.ndarray:
     return out
 
 
-@inner
+@inlined
 def _moment_equations(
     layout: Layout, products: Products, point: _Point, reml: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -179,7 +243,7 @@ def _moment_equations(
     return expected, values, vectors
 
 
-@inner
+@inlined
 def _moment_estimate(
     layout: Layout, point: _Point, solution: Solution, df: float, expected: np.ndarray, values: np.ndarray,
     vectors: np.ndarray,

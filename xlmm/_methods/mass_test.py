@@ -1,11 +1,13 @@
 """The main job: from one formula to corrected p-values."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
 import xarray as xr
 
+from xlmm._core.memory import require_memory
 from xlmm._core.tiles import check_data
 from xlmm._correction.adjacency import resolve
 from xlmm._correction.correct import correct_on
@@ -70,6 +72,9 @@ def test(
     dims, settings = [str(d) for d in data.dims if d != dim], Options(**options)
     methods = check_methods(correction, settings, dims)
     n_resamples, seed, scheme = check_n_resamples(n_resamples), settle_seed(seed), settle_scheme(scheme, within, False)
+    require_memory(
+        400 * math.prod(data.sizes[d] for d in dims), "A result at this many features", "Crop or decimate them."
+    )
     needs_graph = adjacency is not None or not {"tfce", "cluster"}.isdisjoint(methods)
     graphs = resolve(data, dims, adjacency) if needs_graph else {}
     fitted = fit(data, formula, reml=reml, family=family, totals=totals, dim=dim)

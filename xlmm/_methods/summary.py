@@ -63,15 +63,16 @@ def summary(dataset: xr.Dataset) -> str:
     The linear mixed model ~ condition + (1|subject) + (1|item) was fitted by REML at each of ...
     """
     kind, dims = check_kind(dataset, "fit", "null", "result"), feature_dims(dataset)
-    lazy = kind == "fit" or kind == "null"
     wanted = [
         n for n in dataset.data_vars if n in ("status", "singular", "n_obs", "dispersion") or (not dims and n != "null")
     ]
     maps, _ = loaded(dataset[wanted], "Fitting")
-    if lazy and dataset.attrs.get("warnings_pending"):
+    if dataset.attrs.get("warnings_pending"):
         warn_of_failures(maps)
-    sentences = [_model(dataset, maps), _health(maps)]
+    sentences = [_model(dataset, maps), _health(maps, bool(json.loads(dataset.attrs["design"])["groups"]))]
     if "method_summary" in dataset.attrs:
+        if kind == "fit":  # not a mixed model, so its own paragraph says all
+            sentences = []
         sentences.append(str(dataset.attrs["method_summary"]))
     elif kind != "fit":
         sentences += [_resampling(dataset), _correction(dataset) if kind == "result" else ""]
@@ -88,33 +89,38 @@ def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     attrs, dims = dataset.attrs, feature_dims(dataset)
     coding = Coding.from_json(attrs["design"])
     if attrs["family"] == "gaussian":
-        criterion = "REML" if attrs.get("reml") else "maximum likelihood"
+        criterion = "least squares" if not coding.groups else "REML" if attrs.get("reml") else "maximum likelihood"
     else:
         criterion = "maximum likelihood" + " (Laplace approximation)" * bool(coding.groups)
-    size = " × ".join(f"{dataset.sizes[dim]:,} {dim}" for dim in dims)
-    where = f" at each of {int(np.prod([dataset.sizes[dim] for dim in dims])):,} features ({size})" if dims else ""
+    n_features = int(np.prod([dataset.sizes[dim] for dim in dims]))
+    size = " × ".join(f"{dataset.sizes[dim]:,}" for dim in dims) + "; " if len(dims) > 1 else ""
+    where = f" at each of {n_features:,} features ({size}{' × '.join(map(str, dims))})" if n_features > 1 else ""
     counts = maps["n_obs"].values[maps["n_obs"].values > 0] if "n_obs" in maps else np.array([coding.n_trials])
     low, high = (int(counts.min()), int(counts.max())) if counts.size else (0, 0)
     trials = f"{low:,}" + f" to {high:,}" * (high > low) + f" of {coding.n_trials:,}" * (low < coding.n_trials)
     groups = _listed([f"{count:,} levels of {name}" for name, count in coding.groups.items()])
-    if "model_summary" in attrs:
-        return f"{attrs['model_summary']} It was applied{where} to {trials} trials."
     model = _MODELS[attrs["family"]].format("mixed " if groups else "")
     return f"The {model} {attrs['formula']} was fitted by {criterion}{where} to {trials} trials" + (
         f" from {groups}." if groups else "."
     )
 
 
-def _health(maps: xr.Dataset) -> str:
+def _health(maps: xr.Dataset, mixed: bool) -> str:
     if "status" not in maps:
         return ""
     status = maps["status"].values
     singular = int(maps["singular"].values.sum()) if "singular" in maps else 0
     problems, zero = failures(maps), int(np.sum(status == Status.ALL_ZERO))
+    if status.size == 1:
+        state = Status(int(status.item())).name.lower().replace("_", " ")
+        return f"The fit {'converged' if state == 'fitted' else f'failed ({state})'}" + (
+            " and is singular (on the boundary)." if singular else "."
+        )
+    boundary = f"{singular:,} {'was' if singular == 1 else 'were'} singular (on the boundary) and " * mixed
     return (
-        f"Of the {status.size:,} fits, {singular:,} were singular (on the boundary) and "
+        f"Of the {status.size:,} fits, {boundary}"
         + (f"some failed: {'; '.join(problems)}." if problems else "none failed to converge.")
-        + f" At {zero:,} features every trial was zero, which leaves nothing to estimate." * (zero > 0)
+        + f" At {zero:,} of them every trial was zero, which leaves nothing to estimate." * (zero > 0)
     )
 
 
@@ -152,7 +158,8 @@ def _correction(dataset: xr.Dataset) -> str:
         **options, thresholds=_listed(thresholds), source=_SOURCES[options.get("p_values", "resampled")]
     )
     sides = "two-sided" if options["tail"] == "two-sided" else f"one-sided ({options['tail']})"
-    return f"{text}. Tests were {sides}, and corrected {'jointly over the terms' if options['across_terms'] else 'for each term separately'}."
+    family = "all terms formed one family" if options["across_terms"] else "each term was its own family"
+    return f"{text}. Tests were {sides}, and {family}."
 
 
 def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:

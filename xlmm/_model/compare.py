@@ -96,6 +96,11 @@ def _aligned(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
 def _check_criteria(small: xr.Dataset, large: xr.Dataset) -> None:
     if small.attrs["family"] != large.attrs["family"]:
         raise ValueError(f"The fits' families differ ({small.attrs['family']}, {large.attrs['family']}). Use one.")
+    totals = [
+        one["binomial_totals"].variable if "binomial_totals" in one else xr.Variable((), 1) for one in (small, large)
+    ]
+    if not totals[0].broadcast_equals(totals[1]):
+        raise ValueError("The fits have different binomial totals. Pass the same totals= to both.")
     if small.attrs["family"] != "gaussian":
         return
     if small.attrs["reml"] != large.attrs["reml"]:

@@ -5,22 +5,30 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._core.memory import open_client
 from xlmm._model.variables import level_label
 
 
 def trial_table(data: xr.DataArray, dim: str) -> pd.DataFrame:
     """The coordinates along the trials; a scalar coordinate is the same in every trial."""
+    variables = {str(name): v for name, v in data.coords.variables.items() if v.dims in ((dim,), ())}
+    if lazy := {name: variable.data for name, variable in variables.items() if variable.chunks is not None}:
+        # Chunking an array chunks its coordinates too. They are small, and a design cannot wait for them.
+        (loaded,) = dask.compute(lazy, scheduler=open_client() or "synchronous")
+        variables |= {name: xr.Variable(variables[name].dims, values) for name, values in loaded.items()}
     columns: dict[str, Any] = {}
-    for name, coordinate in data.coords.variables.items():
-        if coordinate.dims == (dim,):
-            categorical = isinstance(coordinate.dtype, pd.CategoricalDtype)
-            columns[str(name)] = coordinate.to_index().array if categorical else coordinate.values
-        elif not coordinate.dims:
-            columns[str(name)] = np.repeat(coordinate.values, data.sizes[dim])
+    for name, variable in variables.items():
+        if not variable.dims:
+            columns[name] = np.repeat(variable.values, data.sizes[dim])
+        elif isinstance(variable.dtype, pd.CategoricalDtype):
+            columns[name] = variable.to_index().array
+        else:
+            columns[name] = variable.values
     return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes[dim]), copy=False)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._core.graph import Parts, run
-from xlmm._core.layout import feature_coords, labels, stamp
+from xlmm._core.layout import carried, feature_coords, labels, stamp
 from xlmm._core.memory import require_memory
 from xlmm._core.tiles import Tiles, lazy_array
 from xlmm._model.design import Design
@@ -22,20 +22,6 @@ from xlmm._resampling import draws, flip, shuffle, validity
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
 
 SCHEMES = ("auto", "flip", "labels")
-FROM_FIT = (
-    "beta",
-    "se",
-    "df",
-    "vcov",
-    "vcov_spread",
-    "sd",
-    "corr",
-    "sigma",
-    "converged",
-    "singular",
-    "n_obs",
-    "status",
-)
 _OBSERVED = ("stat", "p_tail", "p_excess")
 
 
@@ -98,10 +84,12 @@ def permute(
     scheme = settle_scheme(scheme, within, MARGINAL in getattr(data, "attrs", {}))
     paired = pair(data, fit)
     plan = make_plan(paired.design, resolve_terms(paired.design.coding, terms))
+    table = trial_table(data, fit.attrs["trial_dim"])
+    validity.warn_of_ignored_subjects(plan, table)
     if scheme == "flip":
         chosen = _flip(plan, paired, n_resamples, seed)
     else:
-        chosen = _labels(plan, paired, trial_table(data, fit.attrs["trial_dim"]), within, n_resamples, seed)
+        chosen = _labels(plan, paired, table, within, n_resamples, seed)
     null = _build_null(plan, paired, chosen)
     hypotheses = json.dumps({term.name: term.rows.tolist() for term in plan.terms})
     own = {"scheme": scheme, "n_resamples": chosen.n_resamples, "seed": seed, "hypotheses": hypotheses}
@@ -125,7 +113,7 @@ def _flip(plan: Plan, paired: Pair, n_resamples: int, seed: int) -> _Scheme:
     per_feature = 8 * plan.design.x.shape[1] * sum(plan.levels) * len(plan.terms) * min(len(plan.units), 2)
     require_memory(
         per_feature * math.prod(paired.tiles.shape),
-        f"Flipping {sum(plan.levels):,} levels for {len(plan.terms)} terms at {math.prod(paired.tiles.shape):,} features",
+        f"Flipping {sum(plan.levels):,} levels for {len(plan.terms)} terms at every feature",
         "Test fewer terms at a time with terms=, or crop or decimate the features.",
     )
     validity.warn_of_flip(plan)
@@ -218,9 +206,9 @@ def _build_null(plan: Plan, paired: Pair, scheme: _Scheme) -> xr.Dataset:
         "q_mean": (("term", "resampled"), q_mean),
     }
     names = {"term": labels(t.name for t in plan.terms), "resampled": labels(u.name for u in plan.units)}
-    carried = paired.fit[[name for name in (*FROM_FIT, "dispersion") if name in paired.fit]]
-    coords = feature_coords(carried, carried.dims).assign(names)
-    return xr.Dataset(variables | {name: carried[name].variable for name in carried.data_vars}, coords)
+    kept = carried(paired.fit)
+    coords = feature_coords(paired.fit, {dim for variable in kept.values() for dim in variable.dims})
+    return xr.Dataset(variables | kept, coords.assign(names))
 
 
 def _df_by_unit(plan: Plan, design: Design, flipped: bool) -> np.ndarray:

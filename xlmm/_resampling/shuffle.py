@@ -14,7 +14,7 @@ from xlmm._model.wald import f_tail
 from xlmm._resampling.draws import permutations
 from xlmm._resampling.plan import Plan, Term, varies_within
 
-_SUBJECT_NAMES = ("subj", "participant", "patient")
+SUBJECT_NAMES = ("subject", "subject_id", "subj", "sub", "participant", "participant_id", "patient")
 
 
 class Marginal(NamedTuple):
@@ -63,7 +63,7 @@ def choose_strata(plan: Plan, term: Term, table: pd.DataFrame, within: str | Seq
                 "Name fewer coordinates in within=, or use scheme='flip'."
             )
         return strata
-    named = [f for f in design.factors if f.name.lower().startswith(_SUBJECT_NAMES)]
+    named = [f for f in design.factors if f.name.lower() in SUBJECT_NAMES]
     for factors in (design.factors, (named or design.factors)[:1]):
         if factors:
             ordered = sorted(factors, key=lambda f: f.name)

@@ -1,17 +1,34 @@
 """Warnings for the situations in which a null distribution is known not to hold its error rate."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xlmm._core.warnings import ValidityWarning, warn
 from xlmm._model.variables import Factor
 from xlmm._resampling.plan import TRIALS, Plan, Term, varies_within
-from xlmm._resampling.shuffle import own_columns
+from xlmm._resampling.shuffle import SUBJECT_NAMES, own_columns
 
 _FEW_LEVELS = 5  # with no more, the least p that flips can give is above 0.05
 _SMALL_GROUP = 8
 _EVIDENCE = 0.01
 FLIP_REMEDY = "Use the default score flip: pass the original data, with scheme='flip'."
+
+
+def warn_of_ignored_subjects(plan: Plan, table: pd.DataFrame) -> None:
+    """Warn if the trials come from several subjects and the model knows nothing of them."""
+    for name in table.columns:
+        if name.lower() not in SUBJECT_NAMES or name in plan.design.coding.predictors:
+            continue
+        codes = pd.factorize(table[name].to_numpy()[plan.design.rows], use_na_sentinel=False)[0]
+        covered = any(not varies_within(unit.codes[:, None], codes).any() for unit in plan.units)
+        if codes.max() > 0 and not covered:
+            warn(
+                f"The trials come from {codes.max() + 1} levels of {name!r}, but the formula treats one {name}'s "
+                f"trials as independent, so the p-values do not hold for new ones. Add (1|{name}).",
+                ValidityWarning,
+            )
+            return
 
 
 def warn_of_flip(plan: Plan) -> None:
@@ -24,9 +41,10 @@ def warn_of_flip(plan: Plan) -> None:
                 if len(plan.units) == 1
                 else "their variance is barely known, and p may not reach 0.05 or may not hold its level"
             )
+            fixed = f", or make {unit.name!r} a fixed effect and claim the result for these levels only"
             warn(
-                f"With only {unit.n_levels} levels of {unit.name!r}, {consequence}. Collect more, or make "
-                f"{unit.name!r} a fixed effect and claim the result for these levels only.",
+                f"With only {unit.n_levels} levels of {unit.name!r}, {consequence}. "
+                f"Collect more{fixed * (unit.name != TRIALS)}.",
                 ValidityWarning,
             )
         elif unit.name != TRIALS and (small := _smallest_group(plan, unit.codes)):
@@ -81,7 +99,7 @@ def _has_slope(plan: Plan, term: Term, effects: list[str], z: np.ndarray) -> boo
     if not slopes.shape[1]:
         return False
     variables = set(term.name.split(":"))
-    if any(set(part.split("[")[0] for part in effect.split(":")) <= variables for effect in effects):
+    if any({part.split("[")[0] for part in effect.split(":")} <= variables for effect in effects):
         return True
     basis = np.column_stack([np.ones(len(z)), slopes])
     left = own - basis @ np.linalg.lstsq(basis, own, rcond=None)[0]

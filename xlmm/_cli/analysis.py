@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> None:
     )
     table = clusters(result, arguments.alpha)
     output.write(result, table, folder, alpha=arguments.alpha, overwrite=arguments.overwrite)
-    print("", output.regions(table, arguments.alpha), "", output.wrapped(summary(result)), "", sep="\n")
+    print("", output.regions(result, table, arguments.alpha), "", output.wrapped(summary(result)), "", sep="\n")
     print(f"Wrote {', '.join(str(folder / name) for name in output.FILES)}")
 
 

@@ -42,6 +42,7 @@ def in_flags(message: str) -> str:
         return f"--{match[1].replace('_', '-')} {value}".strip()
 
     message = re.sub(r"it with data\.assign_coords\(.*\)\.", "it as a column of a --metadata table.", message)
+    message = message.replace("adjacency={'channel': ...}, or None", "--adjacency or --positions, or --adjacency none")
     return _KEYWORD.sub(flag, message)
 
 
@@ -126,7 +127,7 @@ def _add_statistics(group: Any) -> None:
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")
     add("--family", default="gaussian", metavar="NAME", help="gaussian (default), binomial or poisson")
-    add("--totals", metavar="COLUMN", help="the number of attempts behind each binomial count")
+    add("--totals", type=_totals, metavar="COLUMN", help="the attempts behind each binomial count, or one number")
     add("--ml", action="store_true", help="fit by maximum likelihood, not REML")
 
 
@@ -138,6 +139,10 @@ def _names(text: str) -> list[str]:
 def _dimensions(text: str) -> dict[str, str]:
     pairs = (name.partition("=") for name in _names(text))
     return {dim.strip(): (column or dim).strip() for dim, _, column in pairs}
+
+
+def _totals(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def _count(text: str) -> int:

@@ -98,10 +98,17 @@ def trial_columns(data: xr.DataArray, names: list[str] | None = None) -> str:
     return "\n".join(lines)
 
 
-def regions(table: pd.DataFrame, alpha: float) -> str:
-    """The table of regions, for a terminal."""
-    if table.empty:
-        return f"Nothing is significant at alpha = {alpha:g}."
+def regions(result: xr.Dataset, table: pd.DataFrame, alpha: float) -> str:
+    """The table of regions, and a line for each term that has none."""
+    lines = [] if table.empty else [_terminal_table(table)]
+    for term in result["term"].values:
+        if term not in table["term"].values:
+            least = pd.Series(result["p"].sel(term=term).values.ravel()).min()
+            lines.append(f"{term}: nothing is significant at alpha = {alpha:g}; the smallest p is {least:.3g}.")
+    return "\n".join(lines)
+
+
+def _terminal_table(table: pd.DataFrame) -> str:
     shown = table.sort_values("p", kind="stable").head(_SHOWN_ROWS).sort_index().map(_brief)
     more = f"\n... and {len(table) - len(shown)} more in clusters.csv" if len(table) > len(shown) else ""
     return shown.to_string(index=False) + more

@@ -117,7 +117,17 @@ def tiles_for(design: Design, data: xr.DataArray, dim: Hashable) -> Tiles:
         f"A model with {dense:,} columns outside its largest grouping factor",
         "Remove slopes or a grouping factor.",
     )
-    return Tiles.of(data, dim, int(_TILE_OPERATIONS / (dense**3 * parameters)))
+    n_features, p = data.size // data.sizes[dim], design.x.shape[1]
+    # However few its columns, a model's many steps cost about as much as 50 columns would.
+    per_tile = max(1, int(_TILE_OPERATIONS / (max(dense, 50) ** 3 * parameters)))
+    if data.chunks is None:
+        n_values = sum(columns) + p * p * (parameters + 1) + 9 * p + 12
+        remedy = "Fit fewer features, or chunk the data and write the lazy fit to Zarr."
+        require_memory(16 * n_values * n_features, f"A fit at {n_features:,} features", remedy)
+    else:
+        n_tiles = n_features / min(per_tile, 1024)
+        require_memory(3e4 * n_tiles, f"The task graph for {n_features:,} features", "Fit them in several parts.")
+    return Tiles.of(data, dim, per_tile)
 
 
 def build_fit(
@@ -134,8 +144,6 @@ def build_fit(
     sizes = {d: len(values) for d, values in names.items()} | {"variance_parameter": n_variance_parameters(design)}
     shapes = {name: tuple(sizes[d] for d in dims) for name, dims in variables.items()}
     if data.chunks is None:
-        n_bytes = 16 * sum(int(np.prod(shape)) for shape in shapes.values()) * (data.size // data.sizes[dim])
-        require_memory(n_bytes, "This fit", "Fit fewer features, or chunk the data and write the lazy fit to Zarr.")
         maps: list[Maps] = run(parts, description="Fitting", in_memory=True)[0]
         arrays = {name: tiles.assemble([tile.pop(name) for tile in maps]) for name in variables}
     else:

@@ -10,10 +10,8 @@ import time
 
 import nbformat
 import pytest
-import xarray
 from playwright.sync_api import expect, sync_playwright
 
-import xlmm
 from tests.support import require
 
 CHROMIUM = os.environ.get("XLMM_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
@@ -21,11 +19,10 @@ QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "
 
 
 @pytest.fixture
-def lab(tmp_path):
+def lab(result, tmp_path):
     """The address of a notebook that opens the explorer, on a server of its own."""
     require(CHROMIUM, "Chromium")
-    eeg = xlmm.datasets.crossed_erp()
-    eeg.lmm.test("~ condition + group + (1|subject) + (1|item)", n_resamples=99, seed=1).to_netcdf(tmp_path / "r.nc")
+    result.to_netcdf(tmp_path / "r.nc")
     cell = nbformat.v4.new_code_cell("import xarray, xlmm\nxarray.load_dataset('r.nc').lmm.explore(channel='Fz')")
     kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
     nbformat.write(nbformat.v4.new_notebook(cells=[cell], metadata=kernel), tmp_path / "explore.ipynb")
@@ -58,7 +55,7 @@ def lab(tmp_path):
             server.kill()
 
 
-def test_a_control_changes_the_figure(lab, tmp_path):
+def test_a_control_changes_the_figure(lab, result, tmp_path):
     expect.set_options(timeout=120_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=QUIET)
@@ -79,7 +76,7 @@ def test_a_control_changes_the_figure(lab, tmp_path):
         expect(traces).to_have_js_property("complete", True)
         assert traces.screenshot() != before
 
-        peak = xlmm.clusters(xarray.load_dataset(tmp_path / "r.nc"))["peak_channel"].iloc[0]
+        peak = result.lmm.clusters()["peak_channel"].iloc[0]
         page.get_by_label("regions").select_option(index=1)
         expect(table).to_contain_text(f"Model at {peak},")
         page.screenshot(path=tmp_path / "explorer.png")

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.text import Text
 from scipy import stats
 
 import xlmm
@@ -109,6 +110,9 @@ def test_a_fit_shows_its_type_three_test_or_a_coefficient(eeg):
     expected = centred.lmm.fit("~ c * g + (1|subject)")["t"].sel(coef="c")
     np.testing.assert_allclose(plot.raster(fit, "condition").patches[-1].get_data().values, expected, atol=1e-3)
     name = "condition[T.unrelated]"
+    averaged = centred.lmm.fit("~ c * g + (1|subject)")["beta"].sel(coef="c")
+    np.testing.assert_allclose(plot.coefficients(fit).lines[0].get_ydata(), averaged, atol=1e-3)
+    np.testing.assert_allclose(plot.coefficients(fit, coefs=name).lines[0].get_ydata(), fit["beta"].sel(coef=name))
     np.testing.assert_allclose(plot.raster(fit, name).patches[-1].get_data().values, fit["t"].sel(coef=name))
     assert "uncorrected" in fit.lmm.plot("condition:group").get_supxlabel()
 
@@ -139,10 +143,28 @@ SHAPES = {
 def test_other_shapes_of_data(eeg, shape):
     result = SHAPES[shape](eeg).lmm.test(FORMULA, n_resamples=39, seed=1)
     assert_tidy(result.lmm.plot())
-    assert_tidy(plot.diagnostics(result))
+    counts = [text.get_text().split(": ")[1] for text in plot.convergence(result).get_legend().get_texts()]
+    assert sum(int(count.replace(",", "")) for count in counts) == result["converged"].size
+    assert len(plot.variances(result).lines) == 2
     explorer = result.lmm.explore(alpha=0.1)
-    explorer.regions.index = 1
+    explorer.regions.index = len(explorer.regions.options) - 1
     assert "condition[T.unrelated]" in explorer.table.value
+
+
+METHODS = {
+    "back-projected t": lambda eeg: eeg.lmm.meld(FORMULA, n_resamples=20, n_bootstraps=50, seed=1),
+    "Largest cluster Σt²": lambda eeg: eeg.lmm.cbpt(FORMULA, n_resamples=39, seed=1),
+    "Estimate (log odds)": lambda eeg: (eeg > 0).astype(float).lmm.fit(FORMULA, family="binomial"),
+    "subject: condition[T.unrelated]": lambda eeg: eeg.lmm.two_stage(FORMULA),
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("label", METHODS)
+def test_other_methods_name_their_own_quantities(eeg, label):
+    ds = METHODS[label](eeg.sel(channel=["Cz", "Pz"]))
+    figures = ds.lmm.plot(), plot.diagnostics(ds)
+    assert label in {text.get_text() for figure in figures for text in figure.findobj(Text)}
 
 
 def test_a_wide_term_has_no_sign(eeg):
@@ -167,6 +189,7 @@ def test_channels_in_different_units(result):
     first, second = result["channel"].values[:2]
     assert plot.waveforms(mixed, channel=second).get_ylabel() == "Estimate (T)"
     assert sum(len(dots.get_offsets()) for dots in plot.scalp_map(mixed).collections) == 32
+    np.testing.assert_allclose(plot.variances(mixed).lines[-1].get_ydata(), result["sigma"][grad].median("channel"))
     with pytest.raises(ValueError, match="cannot be averaged"):
         mixed.lmm.plot(channel=[first, second])
 

@@ -64,6 +64,9 @@ def test_a_region_leads_to_its_peak_and_its_table(spectral):
     cells, there = Page(explorer.table.value).text, spectral.sel(place)
     for name in "stat", "p", "beta", "se", "sd":
         assert all(f"{value:.4g}" in cells for value in there[name].values)
+    explorer.places["time"].value = 0
+    explorer.regions.index = 1
+    assert spectral["time"][explorer.places["time"].value] == row["peak_time"]
     explorer.alpha.value = 0.001
     assert len(explorer.regions.options) == 1
 

@@ -1,5 +1,6 @@
 """Figures about the fits and the resampling, rather than about an effect."""
 
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -14,7 +15,7 @@ from xlmm.plot import _style as style
 from xlmm.plot._head import neighbour_graph
 from xlmm.plot._overview import finish
 from xlmm.plot._raster import frame_image
-from xlmm.plot._scene import Scene, stage
+from xlmm.plot._scene import Scene, along, stage
 
 _STATES = {"regular": "0.92", "singular": "#56B4E9", "not converged": "#D55E00", "not estimable": "0.1"}
 
@@ -29,7 +30,7 @@ def diagnostics(ds: xr.Dataset, term: str | None = None, *, alpha: float = 0.05)
     term : str, optional
         Whose null distribution to draw; by default the first term's.
     alpha : float
-        The level of its critical value.
+        The share of its resamples beyond the quantile that is drawn.
 
     Returns
     -------
@@ -55,7 +56,8 @@ def variances(ds: xr.Dataset, *, ax: Axes | None = None, **selection: Any) -> Ax
     ax : Axes, optional
         Where to draw; by default a new figure.
     **selection
-        As in `overview`. The curves are medians over the selection, by default over everything.
+        As in `overview`. The curves are medians over the selection, by default over everything that shares
+        the first channel's unit.
 
     Returns
     -------
@@ -106,7 +108,9 @@ def convergence(ds: xr.Dataset, *, ax: Axes | None = None, **selection: Any) -> 
 def null_distribution(
     result: xr.Dataset, term: str | None = None, *, alpha: float = 0.05, ax: Axes | None = None, **selection: Any
 ) -> Axes:
-    """Draw the histogram of each resample's largest value, with the critical and the observed value.
+    """Draw the histogram of each resample's largest value, with its upper quantile and the observed value.
+
+    The quantile is the critical value, unless the correction also runs over terms or separate channels.
 
     Parameters
     ----------
@@ -115,7 +119,7 @@ def null_distribution(
     term : str, optional
         By default the first term.
     alpha : float
-        The level of the critical value.
+        The share of resamples beyond the quantile.
     ax : Axes, optional
         Where to draw; by default a new figure.
     **selection
@@ -182,6 +186,10 @@ def _scope(scene: Scene, keep: list[str], summary: str) -> str:
 
 
 def _draw_variances(scene: Scene, ax: Axes) -> Axes:
+    for name in scene.dims:
+        kinds = along(scene.ds, "ch_unit", name)
+        if kinds is not None and name not in scene.chosen:  # a median over different units would mean nothing
+            scene = replace(scene, chosen={**scene.chosen, name: np.flatnonzero(kinds == kinds[0])})
     dim, components = scene.across, _components(scene)
     keep = [dim.name] if dim else []
     x = style.set_axis(ax, "x", dim) if dim else np.zeros(1)
@@ -195,7 +203,7 @@ def _draw_variances(scene: Scene, ax: Axes) -> Axes:
     if dim is None:
         ax.set_xticks([])
     ax.set_ylim(bottom=0)
-    units = scene.units(*scene.dims.values()) if not scene.chosen else scene.units(dim)
+    units = scene.units(dim)
     ax.set(xlim=style.cell_edges(x)[[0, -1]], ylabel=style.with_units("Standard deviation", units))
     ax.set_title("Variation" + _scope(scene, keep, "median"))
     ax.spines[["top", "right"]].set_visible(False)
@@ -233,13 +241,13 @@ def _draw_null(scene: Scene, ax: Axes) -> Axes:
     observed = float(result["observed_max"]) if "observed_max" in result else np.nan
     # Beyond a tenfold gap the histogram would shrink to a line.
     far = len(null) > 0 and null[0] > 0 and max(null[-1], observed) > 10 * np.median(null)
-    ax.hist(null, np.geomspace(null[0], null[-1] * 1.001, 31) if far else 30, color="0.7")
+    ax.hist(null, np.geomspace(null[0], null[-1] * 1.001, 31).tolist() if far else 30, color="0.7")
     if far:
         ax.set_xscale("log")
     lines = {}
     if (allowed := int(scene.alpha * (len(null) + 1) + 1e-9)) >= 1:
         critical = null[-allowed]
-        lines[f"critical at {scene.alpha:g}: {critical:.4g}"] = (critical, "0.1", "--")
+        lines[f"{100 * (1 - scene.alpha):g}% quantile: {critical:.4g}"] = (critical, "0.1", "--")
     if np.isfinite(observed):
         lines[f"observed: {observed:.4g}"] = (observed, style.line_style(1)["color"], "-")
     top = ax.get_ylim()[1]

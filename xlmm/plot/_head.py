@@ -127,11 +127,11 @@ def neighbour_graph(
     colours = np.where(matrix.any(axis=1), "0.1", style.line_style(1)["color"])
     if len(xy) <= 70 if names is None else names:
         box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0}
-        for i in np.flatnonzero(placed):
+        for i in np.flatnonzero(placed).tolist():
             name = style.literal(sensors.text(i))
             ax.text(xy[i, 0], xy[i, 1], name, color=colours[i], size=5.5, ha="center", va="center", bbox=box)
     else:
-        ax.scatter(*xy[placed].T, s=6, c=colours[placed], zorder=3)
+        ax.scatter(xy[placed, 0], xy[placed, 1], s=6, c=colours[placed], zorder=3)
     ax.set_title(f"Neighbours: {matrix.sum() // 2} links")
     if not placed.all():
         note = style.literal(f"No position: {listing(sensors.labels[~placed], 6)}")
@@ -162,11 +162,11 @@ def draw_scalp(scene: Scene, ax: Axes, values: np.ndarray, scale: ScalarMappable
     if len(sites) >= _FEWEST_TO_INTERPOLATE and np.linalg.svd(sites - sites.mean(axis=0))[1][1] > 0.15:
         _draw_field(ax, sites, np.bincount(site.ravel(), values[known]) / np.bincount(site.ravel()), scale)
         size = float(np.clip(700 / len(sites), 4, 16))
-        ax.scatter(*xy[~marked].T, s=size / 7, color="0.15", linewidths=0, zorder=4)
-        ax.scatter(*xy[marked].T, s=size, color="white", edgecolors="black", linewidths=0.6, zorder=4)
+        ax.scatter(xy[~marked, 0], xy[~marked, 1], s=size / 7, color="0.15", linewidths=0, zorder=4)
+        ax.scatter(xy[marked, 0], xy[marked, 1], s=size, color="white", edgecolors="black", linewidths=0.6, zorder=4)
     else:
-        rings = {"edgecolors": "black", "linewidths": np.where(marked, 2, 0.4), "zorder": 4}
-        ax.scatter(*xy.T, s=110, color=scale.to_rgba(values), **rings)  # type: ignore[arg-type]
+        rings: dict[str, Any] = {"edgecolors": "black", "linewidths": np.where(marked, 2, 0.4), "zorder": 4}
+        ax.scatter(xy[:, 0], xy[:, 1], s=110, color=scale.to_rgba(values), **rings)
     ax.set_title(style.literal(scene.place(sensors) or scene.maps.term))
     return ax
 
@@ -182,9 +182,8 @@ def _draw_field(ax: Axes, sites: np.ndarray, values: np.ndarray, scale: ScalarMa
     steps = np.linspace(-1, 1, 56)
     field = RBFInterpolator(sites, values)(np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2))
     field, edge = field.clip(values.min(), values.max()).reshape(len(steps), -1), 1 + (steps[1] - steps[0]) / 2
-    image = ax.imshow(
-        field, scale.cmap, scale.norm, origin="lower", extent=(-edge, edge, -edge, edge), interpolation="bilinear"
-    )
+    extent = (-edge, edge, -edge, edge)
+    image = ax.imshow(field, origin="lower", extent=extent, interpolation="bilinear", **style.colouring(scale))
     image.set_clip_path(Polygon(outline, transform=ax.transData))
 
 

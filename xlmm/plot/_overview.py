@@ -92,7 +92,7 @@ def draw_overview(
                 scale,
                 label,
                 location="bottom",
-                pad=0.01,
+                pad=0.025,
                 aspect=30,
                 shrink=0.8,
             )

@@ -89,9 +89,9 @@ def draw_raster(scene: Scene, ax: Axes, rows: Dimension) -> Axes:
     scale = style.colour_scale(scene.maps.stat, scene.maps.signed)
     x, y = frame_image(ax, across, rows)
     grey = np.ma.masked_where(marked >= 0.5, np.abs(stat))
-    ax.pcolormesh(x, y, grey, cmap=style.GREYS, vmin=0, vmax=scale.norm.vmax, rasterized=True)
+    ax.pcolormesh(x, y, grey, cmap=style.GREYS, vmin=0, vmax=scale.get_clim()[1], rasterized=True)
     colour = np.ma.masked_where(marked < 0.5, stat)
-    ax.pcolormesh(x, y, colour, cmap=scale.cmap, norm=scale.norm, rasterized=True)
+    ax.pcolormesh(x, y, colour, rasterized=True, **style.colouring(scale))
     _outline(ax, x, y, marked >= 0.5)
     ax.set_title(title(scene, rows, across))
     return ax
@@ -152,4 +152,6 @@ def draw_curve(scene: Scene, ax: Axes) -> Axes:
     ax.axhline(0, color="0.2", linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlim=edges[[0, -1]], ylabel=style.literal(stat_label(scene, dim)), title=title(scene, dim))
+    if dim is None:
+        ax.set(xlim=(-1, 1), title=f"{ax.get_title()}, p = {scene.maps.p.item():.2g}")
     return ax

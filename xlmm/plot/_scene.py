@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.layout import check_kind, feature_dims, with_dim
+from xlmm._core.layout import check_kind, feature_dims, with_term_dim
 from xlmm._correction import scalp
 from xlmm._correction.graph_forms import listing
 from xlmm.plot._terms import Maps, term_maps
@@ -55,6 +55,7 @@ class Dimension:
             words = ("mean of " if len(positions) > 1 else "") + ", ".join(map(self.text, positions))
         if self.numbers is None:
             return words
+        words = words.replace("-", "−")
         return f"{words} {self.units}" if self.units else f"{self.name} {words}"
 
     def locate(self, wanted: Any) -> np.ndarray:
@@ -246,6 +247,6 @@ def stage(ds: xr.Dataset, term: str | None, alpha: float, selection: Mapping[str
 def _with_term(ds: xr.Dataset) -> xr.Dataset:
     """Undo the loss of `term` after ``sel(term="condition")``."""
     if "stat" in ds or "term" in ds.dims:
-        return with_dim(ds, "term")
+        return with_term_dim(ds)
     tests = ds[["F", "df_num", "df_den", "p_term"]].expand_dims("term")
     return ds.drop_vars(["term", *tests]).merge(tests, compat="override")

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
 from xlmm.plot._scene import Dimension, Scene
 
@@ -72,6 +73,11 @@ def colour_scale(values: np.ndarray, signed: bool = True) -> ScalarMappable:
     """White is zero; a statistic without a sign uses only the red half."""
     limit = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
     return ScalarMappable(Normalize(-limit if signed else 0, limit), DIVERGING if signed else _POSITIVE)
+
+
+def colouring(scale: ScalarMappable) -> dict[str, Any]:
+    """The arguments that draw an image on this scale."""
+    return {"cmap": scale.cmap, "norm": scale.norm}
 
 
 def add_colorbar(ax: Axes, scale: ScalarMappable, label: str, **options: Any) -> None:
@@ -139,7 +145,7 @@ def _midpoints(centres: np.ndarray) -> np.ndarray:
 def legend(ax: Axes, handles: list, labels: list[str], title: str | None = None) -> None:
     """Put the legend in room made for it above the data, so that it hides nothing."""
     size = FONT_SIZE - 1
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    width, height = np.asarray(ax.bbox.size) * 72 / ax.figure.dpi
     columns = int(np.clip(width // (size * (0.56 * max(map(len, labels)) + 3.2)), 1, len(labels)))
     needed = size * (1.35 * (-(-len(labels) // columns) + bool(title)) + 1)
     options: dict[str, Any] = {"handlelength": 1.4, "columnspacing": 1, "labelspacing": 0.3, "borderpad": 0.1}
@@ -147,7 +153,7 @@ def legend(ax: Axes, handles: list, labels: list[str], title: str | None = None)
         handles, map(literal, labels), loc="upper left", ncols=columns, fontsize=size, frameon=False, **options
     )
     if title:
-        box.set_title(literal(title), {"size": size})
+        box.set_title(literal(title), FontProperties(size=size))
         box.set_alignment("left")
     box.set_in_layout(False)
     low, high = ax.get_ylim()

@@ -58,4 +58,4 @@ def model_table(scene: Scene) -> str:
     if "converged" in ds:
         notes += ["converged" if at("converged") == 1 else "not converged"] + ["singular"] * int(at("singular") == 1)
     heading = escape(f"Model at {scene.place()}" if scene.dims else "Model")
-    return f"<b>{heading}</b>: {', '.join(notes)}<div>{''.join(parts)}</div>"
+    return f"<b>{heading}</b>: {', '.join(notes)}<div class='xlmm-tables'>{''.join(parts)}</div>"

@@ -68,9 +68,27 @@ def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
             stat = stat * np.sign(sum(weight * read("beta", coef=coef) for coef, weight in weights if weight))
     wald = not tested and ds.attrs.get("family", "gaussian") != "gaussian"
     name = ("z" if wald else "t") if signed else "√F"
+    name = str(ds["stat"].attrs.get("long_name", name)) if tested else name
     correction = str(ds.attrs.get("correction", "none")) if tested else "none"
     correction = _CORRECTIONS.get(correction, correction)
     return Maps(term, stat, p, name, signed, correction, coefs, _predictors(coding, owner))
+
+
+def tested_weights(ds: xr.Dataset, term: str) -> xr.DataArray | None:
+    """Weights over (effect, coef) for what a term's test is about, where that is not simply its coefficients.
+
+    Beside an interaction, a treatment-coded coefficient is the effect at the other factor's first level only.
+    """
+    coding = Coding.from_json(ds.attrs["design"])
+    if term not in coding.hypotheses or term not in coding.terms:
+        return None
+    rows, own = np.array(coding.hypotheses[term]), coding.terms[term]
+    if not len(rows) == len(own) == np.linalg.matrix_rank(rows[:, own]):
+        return None
+    weights = np.linalg.solve(rows[:, own], rows)
+    if np.allclose(weights, np.eye(len(coding.coefs))[own]):
+        return None
+    return xr.DataArray(weights, {"coef": coding.coefs}, ("effect", "coef"))
 
 
 def is_slope(ds: xr.Dataset, coef: str) -> bool:

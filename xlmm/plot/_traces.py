@@ -9,10 +9,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import special
 
-from xlmm._model.predict import predict
+from xlmm._model.predict import estimates, predict
 from xlmm.plot import _style as style
 from xlmm.plot._scene import Scene, stage
-from xlmm.plot._terms import is_slope
+from xlmm.plot._terms import is_slope, tested_weights
 
 
 class Bands(NamedTuple):
@@ -46,7 +46,8 @@ def coefficients(
     term : str, optional
         By default the first term.
     coefs : str or list of str, optional
-        The coefficients; by default the term's.
+        The coefficients, as the fit has them. By default the term's; if it is part of an interaction they are
+        averaged over the other factors, as in its test.
     alpha : float
         The significance level of the bar.
     level : float
@@ -128,6 +129,10 @@ def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | N
     names = list(scene.maps.coefs if coefs is None else [coefs] if isinstance(coefs, str) else coefs)
     if not names or any(name not in known for name in names):
         raise ValueError(f"coefs is {names}; the coefficients are {', '.join(known)}.")
+    if coefs is None and (weights := tested_weights(scene.ds, scene.maps.term)) is not None:
+        found = estimates(scene.ds, weights, level, "contrast")
+        values = np.stack([found[v].transpose("effect", *scene.dims) for v in ("estimate", "lower", "upper")])
+        return Bands(names, values, "Coefficient", "averaged over other factors")
     rows = [known.index(name) for name in names]
     beta, se, df = (scene.ds[v].transpose("coef", *scene.dims).values[rows] for v in ("beta", "se", "df"))
     margin = se * special.stdtrit(df.astype(float), (1 + level) / 2)
@@ -137,10 +142,10 @@ def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | N
 def estimate_bands(
     scene: Scene, level: float, by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
 ) -> Bands:
-    estimates = predict(scene.ds, scene.maps.predictors if by is None else by, level=level, at=at)
-    cells = [str(dim) for dim in estimates["estimate"].dims if dim not in scene.dims]
-    values = np.stack([estimates[v].transpose(*cells, *scene.dims) for v in ("estimate", "lower", "upper")])
-    levels = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in estimates[d].values.tolist()] for d in cells]
+    found = predict(scene.ds, scene.maps.predictors if by is None else by, level=level, at=at)
+    cells = [str(dim) for dim in found["estimate"].dims if dim not in scene.dims]
+    values = np.stack([found[v].transpose(*cells, *scene.dims) for v in ("estimate", "lower", "upper")])
+    levels = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in found[d].values.tolist()] for d in cells]
     names = [", ".join(cell) or "mean" for cell in product(*levels)]
     return Bands(names, values.reshape(3, len(names), *scene.maps.stat.shape), "Estimate", ", ".join(cells))
 

@@ -22,14 +22,15 @@ from xlmm._correction.table import clusters
 from xlmm.plot import _style as style
 from xlmm.plot._head import draw_scalp
 from xlmm.plot._raster import draw_curve, draw_raster
-from xlmm.plot._scene import Dimension, Scene
+from xlmm.plot._scene import Dimension, Scene, along
 from xlmm.plot._tables import model_table
 from xlmm.plot._terms import term_maps, term_names
 from xlmm.plot._traces import coefficient_bands, draw_bands, estimate_bands
 
 _DPI = 110
+_ROW = {"flex_flow": "row wrap", "align_items": "flex-start"}
 _CSS = """<style>
-.xlmm-model div { display: flex; flex-wrap: wrap; gap: 0 2em; align-items: flex-start; }
+.xlmm-model .xlmm-tables { display: flex; flex-wrap: wrap; gap: 0 2em; align-items: flex-start; }
 .xlmm-model th, .xlmm-model td { padding: 0 0.5em; line-height: 1.6; text-align: right; }
 .xlmm-model th { border-bottom: 1px solid #999; }
 .xlmm-model th:first-child, .xlmm-model td:first-child { text-align: left; }
@@ -78,7 +79,7 @@ class _Canvas:
         ax, lines = self.ax, []
         look: dict[str, Any] = {"color": "#009E73", "linewidth": 1.1}
         if not ax.axison and x is not None and y is not None:
-            ring = {"marker": "o", "markersize": 11, "fillstyle": "none", "markeredgewidth": 2}
+            ring: dict[str, Any] = {"marker": "o", "markersize": 11, "fillstyle": "none", "markeredgewidth": 2}
             lines.append(Line2D([x], [y], transform=ax.transData, **ring, **look))
         else:
             if x is not None:
@@ -102,15 +103,16 @@ class Explorer(widgets.VBox):
         self.alpha = widgets.BoundedFloatText(scene.alpha, min=0, max=1, step=0.01, description="alpha")
         self.places = {name: _chooser(dim, int(scene.focus[name][0])) for name, dim in scene.dims.items()}
         self.regions = widgets.Select(rows=4, description="regions", layout={"width": "min(98%, 900px)"})
-        self.table = widgets.HTML().add_class("xlmm-model")
+        self.table = widgets.HTML(layout={"flex": "1 1 400px"}).add_class("xlmm-model")
         with mpl.rc_context(style.RC):
             figures = self._make_canvases()
-        controls = widgets.HBox([self.term, self.alpha, *self.places.values()], layout={"flex_flow": "row wrap"})
-        super().__init__([controls, *[self.regions] * ("stat" in scene.ds), figures, self.table])
+        controls = widgets.HBox([self.term, self.alpha, *self.places.values()], layout=_ROW)
+        below = widgets.HBox([*([self._head.image] if self._head else []), self.table], layout=_ROW)
+        super().__init__([controls, *[self.regions] * ("stat" in scene.ds), figures, below])
         with self._one_redraw():
             self._list_regions()
         for control in self.term, self.alpha, *self.places.values():
-            control.observe(self._redraw, "value")
+            control.observe(self._moved, "value")
         self.alpha.observe(self._list_regions, "value")
         self.regions.observe(self._jump, "value")
 
@@ -129,9 +131,9 @@ class Explorer(widgets.VBox):
             box = canvas.ax.get_position()
             bar = canvas.ax.figure.add_axes((box.x1 + 0.05, box.y0, 0.025, box.height))
             self._colorbars.append(canvas.ax.figure.colorbar(self._scale, cax=bar))
-        columns = [[*self._rasters, self._curve], self._traces, [self._head]]
+        columns: list[list[Any]] = [[*self._rasters, self._curve], self._traces]
         boxes = [widgets.VBox([canvas.image for canvas in column if canvas]) for column in columns]
-        return widgets.HBox(boxes, layout={"flex_flow": "row wrap", "align_items": "flex-start"})
+        return widgets.HBox(boxes, layout=_ROW)
 
     def _make_bands(self, term: str) -> dict:
         scene = replace(self._start, maps=self._maps(term))
@@ -150,7 +152,7 @@ class Explorer(widgets.VBox):
         if "stat" not in self._start.ds or not 0 < self.alpha.value < 1:
             return
         rows = self._regions(self.alpha.value).to_dict("records")
-        first = f"Choose one of {len(rows)} to jump to its peak" if rows else "None is significant"
+        first = f"{len(rows)} significant; choose one to jump to its peak" if rows else "None is significant"
         self.regions.options = [(first, -1), *((_describe(self._start, row), i) for i, row in enumerate(rows))]
         self.regions.value = -1
 
@@ -163,8 +165,14 @@ class Explorer(widgets.VBox):
             for name, dim in self._start.dims.items():
                 self.places[name].value = int(dim.locate(row[f"peak_{name}"])[0])
 
-    def _redraw(self, _: Any = None) -> None:
-        if self._paused or not 0 < self.alpha.value < 1:
+    def _moved(self, _: Any) -> None:
+        if not self._paused:
+            if self.regions.options:
+                self.regions.value = -1  # so that the same region can be chosen again
+            self._redraw()
+
+    def _redraw(self) -> None:
+        if not 0 < self.alpha.value < 1:
             return
         chosen = {name: np.array([control.value]) for name, control in self.places.items()}
         scene = replace(self._start, maps=self._maps(self.term.value), alpha=self.alpha.value, chosen=chosen)
@@ -182,7 +190,7 @@ class Explorer(widgets.VBox):
         for bar in self._colorbars:
             if (bar.norm.vmin, bar.norm.vmax) != (scale.norm.vmin, scale.norm.vmax) or not bar.ax.get_title():
                 bar.update_normal(scale)
-                bar.ax.set_title(style.literal(scene.maps.name), y=1.0)
+                bar.ax.set_title(style.literal(scene.maps.name), y=1.0, size=style.FONT_SIZE)
         for canvas, rows in zip(self._rasters, scene.rows):
             canvas.show(content(rows, across), partial(draw_raster, scene, rows=rows), (x, _cursor(scene, rows)))
         if self._curve:
@@ -191,7 +199,8 @@ class Explorer(widgets.VBox):
             canvas.show(content(across), partial(draw_bands, scene, bands=bands, heading=heading), (x, None))
         if self._head and sensors and sensors.xy is not None:
             ring = sensors.xy[scene.chosen[sensors.name][0]]
-            kind = None if "ch_type" not in scene.ds.coords else sensors.groups[scene.chosen[sensors.name][0]]
+            types = along(scene.ds, "ch_type", sensors.name)
+            kind = None if types is None else types[scene.chosen[sensors.name][0]]
             draw = partial(draw_scalp, scene, values=scene.maps.stat, scale=scale)
             self._head.show((content(sensors), kind), draw, tuple(ring) if np.isfinite(ring[0]) else (None, None))
 

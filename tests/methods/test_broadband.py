@@ -25,9 +25,7 @@ def test_effects_have_the_stated_height_latency_and_width():
 def test_noise_follows_table_2():
     power = xlmm.datasets.broadband(100, category=0, novelty=0, sfreq=50)
     spread = np.sqrt(power.var("trial", ddof=1).mean("channel"))
-    np.testing.assert_allclose(
-        spread.sel(time=[-0.1, 0.24, 0.56]), [0.05, np.hypot(2.75, 0.5), 0.5], rtol=0.02
-    )
+    np.testing.assert_allclose(spread.sel(time=[-0.1, 0.24, 0.56]), [0.05, np.hypot(2.75, 0.5), 0.5], rtol=0.02)
     assert float(power.sel(time=0.24).mean()) == pytest.approx(1.5, abs=0.05)
 
 

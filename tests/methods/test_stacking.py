@@ -8,11 +8,7 @@ import xlmm
 @pytest.fixture
 def patients():
     a = xlmm.datasets.broadband(2, sfreq=20, seed=1)
-    b = (
-        xlmm.datasets.broadband(3, sfreq=20, seed=2)
-        .isel(trial=slice(250))
-        .transpose("time", "trial", "channel")
-    )
+    b = xlmm.datasets.broadband(3, sfreq=20, seed=2).isel(trial=slice(250)).transpose("time", "trial", "channel")
     return {"a": a, "b": b}
 
 
@@ -42,9 +38,7 @@ def test_one_array_keeps_its_names_and_trial_labels(patients):
 
 
 def test_scalars_follow_their_patient_and_lazy_input_stays_lazy(patients):
-    aged = {
-        name: array.assign_coords(age=age).chunk() for (name, array), age in zip(patients.items(), [30, 40])
-    }
+    aged = {name: array.assign_coords(age=age).chunk() for (name, array), age in zip(patients.items(), [30, 40])}
     stacked = xlmm.stack_channels(aged)
     assert stacked.chunks is not None
     np.testing.assert_array_equal(stacked["age"], np.where(stacked["patient"] == "a", 30, 40))

@@ -40,15 +40,29 @@ def stack_channels(
     >>> dict(group.sizes)
     {'trial': 900, 'time': 40}
     """
-    named = name_channels(recordings, dim)
+    return stack_named(name_channels(recordings, dim), channels, dim)
+
+
+def stack_named(named: list[xr.DataArray], channels: Iterable[str] | None, dim: str) -> xr.DataArray:
+    """Stack some or all channels of the arrays from `name_channels`."""
     if channels is not None:
         named = _select(named, [channels] if isinstance(channels, str) else list(channels))
-    parts = [_stack_one(array, dim) for array in named]
+    return _concatenate([_stack_one(array, dim) for array in named], dim)
+
+
+def join_stacks(stacks: Mapping[str, xr.DataArray], dim: str) -> xr.DataArray:
+    """Stacked groups end to end, with the coordinates that all of them have."""
+    arrays = _alike({f"the {name} group": stack for name, stack in stacks.items()}, dim)
+    everywhere = set.intersection(*(set(array.coords) for array in arrays))
+    return _concatenate([array.drop_vars(set(array.coords) - everywhere) for array in arrays], dim)
+
+
+def _concatenate(parts: list[xr.DataArray], dim: str) -> xr.DataArray:
     everywhere = set.intersection(*(set(part.coords) for part in parts))
     if lost := sorted({str(name) for part in parts for name in part.coords if name not in everywhere}):
         warn(f"Not every patient has the coordinates {lost}, so the stacked array leaves them out.")
     parts = [part.drop_vars(set(part.coords) - everywhere) for part in parts]
-    # Patients number their items alike or not at all; numbers beside text would be levels that never match.
+    # Numbers beside text would become levels that look alike and never match.
     for name in everywhere:
         if len({part[name].dtype.kind in "OUST" for part in parts}) > 1:
             raise ValueError(f"{name!r} is text for some patients and numeric for others; make it one type.")
@@ -58,18 +72,18 @@ def stack_channels(
 def name_channels(recordings: Recordings, dim: str) -> list[xr.DataArray]:
     """Each patient's array, checked, with `patient` along its channels and names that are unique."""
     if isinstance(recordings, xr.DataArray):
-        named = [_named(recordings, None, dim)]
+        named = {"the recording": _named(recordings, None, dim)}
     elif isinstance(recordings, Mapping) and len(recordings):
-        named = [_named(array, str(patient), dim) for patient, array in recordings.items()]
+        named = {f"patient {name!r}": _named(array, str(name), dim) for name, array in recordings.items()}
     else:
         raise ValueError(
             f"Got {type(recordings).__name__} with no recordings by name; "
             "pass a DataArray, or a mapping from each patient's name to a DataArray."
         )
-    names, counts = np.unique(np.concatenate([a["channel"].values for a in named]), return_counts=True)
+    names, counts = np.unique(np.concatenate([a["channel"].values for a in named.values()]), return_counts=True)
     if (counts > 1).any():
         raise ValueError(f"The channel names {names[counts > 1].tolist()} are used twice; make them unique.")
-    return [_like(array, named[0], dim) for array in named]
+    return _alike(named, dim)
 
 
 def _named(array: xr.DataArray, patient: str | None, dim: str) -> xr.DataArray:
@@ -84,23 +98,21 @@ def _named(array: xr.DataArray, patient: str | None, dim: str) -> xr.DataArray:
     return array.assign_coords(patient=("channel", np.full(array.sizes["channel"], patient, object)))
 
 
-def _like(array: xr.DataArray, first: xr.DataArray, dim: str) -> xr.DataArray:
-    """The array on the first patient's samples, which it must share up to rounding."""
-    problem = None
-    if set(array.dims) != set(first.dims):
-        problem = f"dimensions ({array.dims} against {first.dims})"
-    elif array.attrs.get("units") != first.attrs.get("units"):
-        problem = f"units ({array.attrs.get('units')!r} against {first.attrs.get('units')!r})"
+def _alike(arrays: Mapping[str, xr.DataArray], dim: str) -> list[xr.DataArray]:
+    """The arrays on the first one's samples, which they must share up to rounding."""
+    reference, first = next(iter(arrays.items()))
     others = [d for d in first.dims if d not in (dim, "channel")]
-    for other in others:
-        if problem is None and not _same_axis(array[other].values, first[other].values):
-            problem = f"{other!r} coordinates"
-    if problem:
-        a, b = array["patient"].values[0], first["patient"].values[0]
-        raise ValueError(f"Patients {a!r} and {b!r} differ in their {problem}; convert one to match.")
-    return array.transpose(*first.dims).assign_coords(
-        {d: first[d].variable for d in others if d in first.coords}
-    )
+    for name, array in arrays.items():
+        if set(array.dims) != set(first.dims):
+            problems = [f"dimensions ({array.dims} against {first.dims})"]
+        elif array.attrs.get("units") != first.attrs.get("units"):
+            problems = [f"units ({array.attrs.get('units')!r} against {first.attrs.get('units')!r})"]
+        else:
+            problems = [f"{d!r} coordinates" for d in others if not _same_axis(array[d].values, first[d].values)]
+        if problems:
+            raise ValueError(f"The arrays of {name} and {reference} differ in their {problems[0]}; convert one.")
+    shared = {d: first[d].variable for d in others if d in first.coords}
+    return [array.transpose(*first.dims).assign_coords(shared) for array in arrays.values()]
 
 
 def _same_axis(a: np.ndarray, b: np.ndarray) -> bool:

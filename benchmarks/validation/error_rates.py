@@ -20,7 +20,7 @@ SETS = {
 }
 
 
-def measure(case, runs, seed, tests=TESTS, effect=0.0, correction="tfce"):
+def measure(case, runs, seed, tests=TESTS, effect=0.0, space=designs.SPACE, n_resamples=N_RESAMPLES):
     """The Dataset of `sim.power` for a case, with its effect multiplied by `effect`."""
     return sim.power(
         lambda n_subjects, n_items, rng: case.table(rng),
@@ -32,11 +32,11 @@ def measure(case, runs, seed, tests=TESTS, effect=0.0, correction="tfce"):
         term=case.term,
         effect=effect,
         tests=[m for m in tests if m != "two_stage" or len(case.design.within.get("c", "ab")) == 2],
-        correction=correction,
+        correction="tfce",
         n_runs=runs,
-        n_resamples=N_RESAMPLES,
+        n_resamples=n_resamples,
         seed=seed,
-        **designs.SPACE,
+        **space,
     ).squeeze(["n_subjects", "n_items"])
 
 

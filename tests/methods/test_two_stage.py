@@ -123,3 +123,14 @@ def test_the_known_mismatch_negativity():
     found = xlmm.two_stage(eeg, "~ condition").isel(coef=1)
     assert float(found["beta"]) == pytest.approx(2.10, abs=0.005)
     assert float(found["t"]) == pytest.approx(7.9, abs=0.05)
+
+
+def test_a_fits_methods_work_or_refuse():
+    eeg = simulate(within={"c": ABC})
+    fit, means = xlmm.two_stage(eeg, "~ c"), cell_means(eeg)
+    predicted = xlmm.predict(fit).isel(time=0)
+    np.testing.assert_allclose([predicted["estimate"], predicted["se"]], [means[ABC].mean(), means[ABC].sem()])
+    np.testing.assert_allclose(xlmm.contrast(fit, "c")["df"], 11)
+    assert "two stages" in xlmm.summary(fit) and "mixed model" not in xlmm.summary(fit)
+    with pytest.raises(ValueError, match="lmm.fit"):
+        xlmm.permute(eeg, fit)

@@ -65,7 +65,7 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     stages = split_design(replace(design, coding=replace(design.coding, formula=formula)), by)
     tiles = tiles_for(stages.design, data, dim)
     parts = Parts.held(stages).map(fit_two_stage, tiles.matrices(data, dim))
-    attrs = {"family": "gaussian", "reml": 0, "method": "two_stage", "model_summary": _paragraph(stages)}
+    attrs = {"family": "gaussian", "reml": 0, "method": "two_stage", "method_summary": _paragraph(stages)}
     out = _with_subjects(build_fit(stages.design, data, dim, tiles, parts, _VARIABLES, attrs), stages, data, dim)
     _warn_of_left_out(out, stages)
     if data.chunks is None:

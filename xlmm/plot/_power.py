@@ -27,16 +27,18 @@ def _label_grid(ax: Axes) -> None:
         axis.set_major_locator(ticker.MaxNLocator(integer=True))
 
 
-def _target_line(ax: Axes, surface: xr.DataArray, target: float, label: str, dashes: str = "-") -> None:
+def _target_line(ax: Axes, surface: xr.DataArray, target: float, dashes: str = "-") -> None:
     if min(surface.shape) > 1 and surface.min() < target < surface.max():
         grid = surface["n_subjects"], surface["n_items"], surface
-        ax.clabel(ax.contour(*grid, [target], colors="black", linewidths=2, linestyles=dashes), fmt=lambda _: label)
+        line = ax.contour(*grid, [target], colors="black", linewidths=2, linestyles=dashes)
+        if dashes == "-":  # two lines often lie close together, and one label serves both
+            ax.clabel(line, fmt=lambda level: f"{level:.0%}")
 
 
 def power_contours(power: xr.Dataset, test: str | None = None, *, target: float = 0.8, ax: Axes | None = None) -> Axes:
     """Draw power over subjects and items, with a heavy line where it reaches the target.
 
-    Crosses mark cells with too few subjects or items for resampling to reach alpha. If only one of the two
+    Crosses mark cells with too few subjects or items for the flip to be sure of reaching alpha. If only one of the two
     numbers varies, the figure is a curve with its interval.
 
     Parameters
@@ -77,11 +79,11 @@ def power_contours(power: xr.Dataset, test: str | None = None, *, target: float 
         surface["n_subjects"], surface["n_items"], surface, np.linspace(0, top, 11), cmap="YlGnBu", alpha=0.8
     )
     ax.figure.colorbar(filled, ax=ax, label=label)
-    _target_line(ax, surface, target, f"{target:.0%}")
+    _target_line(ax, surface, target)
     rows, columns = np.nonzero(~own["reachable"].values)
     if len(rows):
         places = surface["n_subjects"].values[columns], surface["n_items"].values[rows]
-        ax.plot(*places, "x", color="black", markersize=4, clip_on=False, label="p cannot reach α")
+        ax.plot(*places, "x", color="black", markersize=4, clip_on=False, label="too few levels to flip")
         ax.legend(loc="upper right", fontsize="small")
     _label_grid(ax)
     return ax
@@ -118,8 +120,8 @@ def power_difference(
     edges = (cell_edges(one[dim].values.astype(float)) for dim in ("n_subjects", "n_items"))
     mesh = ax.pcolormesh(*edges, difference, cmap=DIVERGING, vmin=-limit, vmax=limit)
     ax.figure.colorbar(mesh, ax=ax, label="Difference in power")
-    _target_line(ax, one, target, f"{target:.0%}")
-    _target_line(ax, other, target, f"{target:.0%}", "--")
+    _target_line(ax, one, target)
+    _target_line(ax, other, target, "--")
     ax.set_title(literal(f"{first} − {second}"))
     _label_grid(ax)
     return ax

@@ -1,7 +1,8 @@
 """The p-values of many simulated runs of one design, from the product's own steps without their labels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,15 @@ from xlmm._resampling.plan import Plan, make_plan, resolve_terms
 TESTS = ("two_stage", "z", "satterthwaite", "flip", "labels")
 
 
+class Null(NamedTuple):
+    """An observed map and its resamples."""
+
+    observed: Observed
+    p_tail: np.ndarray
+    blocks: Iterable[np.ndarray]
+    counter: Counter
+
+
 class Corrector:
     """A correction for maps shaped like `template`. Without one, every column is a run of its own."""
 
@@ -38,11 +48,13 @@ class Corrector:
     def adjusted(self, p: np.ndarray) -> np.ndarray:
         return adjust(p[None], POINTWISE[self.name], False)[0]
 
-    def p(self, observed: Observed, p_tail: np.ndarray, null: Iterator[np.ndarray], counter: Counter) -> np.ndarray:
-        tally = Tally.merge([self.method.tally(observed, block) for block in null])
-        found = self.method.finish(observed, tally, counter)
-        p = np.where(np.isnan(observed.stat), np.nan, found["p"])
-        return self.adjusted(np.where(found["at_floor"], np.fmin(p, p_tail), p)) if self.name in POINTWISE else p
+    def p(self, null: Null) -> np.ndarray:
+        tally = Tally.merge([self.method.tally(null.observed, block) for block in null.blocks])
+        found = self.method.finish(null.observed, tally, null.counter)
+        p = np.where(np.isnan(null.observed.stat), np.nan, found["p"])
+        if self.name not in POINTWISE:
+            return p
+        return self.adjusted(np.where(found["at_floor"], np.fmin(p, null.p_tail), p))
 
 
 class Analysis:
@@ -73,38 +85,38 @@ class Analysis:
         design = build_design(f"~ 0 + {' + '.join(names)}", pd.DataFrame(x, columns=names))
         return make_plan(design, {self.term: rows}), to_subjects
 
-    def least_p(self, method: str) -> float:
-        """The smallest p that a method can be counted on to give."""
+    def least_p(self, test: str) -> float:
+        """The smallest p that a test can be counted on to give."""
         own_tail = self.corrector.name in POINTWISE
-        if method in ("z", "satterthwaite") or (own_tail and method == "two_stage"):
+        if test in ("z", "satterthwaite") or (own_tail and test == "two_stage"):
             return 0.0
         floor = 0.0 if own_tail else 1 / (self.corrector.n_resamples + 1)
-        plan = self.group_plan[0] if method == "two_stage" else self.plan
-        return floor if method == "labels" else max(floor, 2.0 ** (1 - min(plan.levels)))
+        plan = self.group_plan[0] if test == "two_stage" else self.plan
+        return floor if test == "labels" else max(floor, 2.0 ** (1 - min(plan.levels)))
 
-    def p_values(self, y: np.ndarray, methods: Sequence[str], seed: int) -> dict[str, np.ndarray]:
-        """Each method's p for the columns of y: the features of one map, or else runs of one feature each."""
-        maps = fit_gaussian(self.design, y) if set(methods) != {"two_stage"} else {}
-        return {method: self._p(method, y, maps, seed) for method in methods}
+    def p_values(self, y: np.ndarray, tests: Sequence[str], seed: int) -> dict[str, np.ndarray]:
+        """Each test's p for the columns of y: the features of one map, or else runs of one feature each."""
+        maps = fit_gaussian(self.design, y) if set(tests) != {"two_stage"} else {}
+        return {test: self._p(test, y, maps, seed) for test in tests}
 
-    def _p(self, method: str, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
-        if method == "flip":
-            return self._flipped(self.plan, y, maps, seed)
-        if method == "labels":
-            return self._shuffled(y, maps, seed)
-        if method == "two_stage" and self.corrector.name not in POINTWISE:
+    def _p(self, test: str, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+        if test == "flip":
+            return self.corrector.p(self.flip_null(self.plan, y, maps, seed))
+        if test == "labels":
+            return self.corrector.p(self.label_null(y, maps, seed))
+        if test == "two_stage" and self.corrector.name not in POINTWISE:
             plan, to_subjects = self.group_plan
             estimates = to_subjects @ (y - self.design.offset[:, None])
-            return self._flipped(plan, estimates, fit_gaussian(plan.design, estimates), seed)
-        if method == "two_stage":
+            return self.corrector.p(self.flip_null(plan, estimates, fit_gaussian(plan.design, estimates), seed))
+        if test == "two_stage":
             maps = fit_two_stage(self.stages, y)
             if self.term in (terms := default_terms(self.design.coding)):
                 return self.corrector.adjusted(maps["p_term"][:, terms.index(self.term)])
         f, _, p = f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], self.rows)
         k = len(self.rows)
-        return self.corrector.adjusted(special.chdtrc(k, k * f) if method == "z" else p)
+        return self.corrector.adjusted(special.chdtrc(k, k * f) if test == "z" else p)
 
-    def _flipped(self, plan: Plan, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+    def flip_null(self, plan: Plan, y: np.ndarray, maps: Maps, seed: int) -> Null:
         (scores,) = flip.candidates(plan, y, maps)
         # Runs must not inform each other, so q is pooled over one run's features only.
         q_mean = flip.pooled_q(scores.q[None] if self.corrector.alone else scores.q)
@@ -117,13 +129,13 @@ class Analysis:
         )
         primary = plan.units[0 if self.corrector.alone else int(np.argmax(q_mean))]
         df = max(primary.n_levels - primary.n_between, 1)
-        return self.corrector.p(Observed(state.stat, len(self.rows), df, 0), state.p_tail, null, counter)
+        return Null(Observed(state.stat, len(self.rows), df, 0), state.p_tail, null, counter)
 
     @cached_property
     def _strata(self) -> np.ndarray:
         return shuffle.choose_strata(self.plan, self.plan.terms[0], self.table, None).codes
 
-    def _shuffled(self, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+    def label_null(self, y: np.ndarray, maps: Maps, seed: int) -> Null:
         design, term, (n, p) = self.design, self.plan.terms[0], self.design.x.shape
         state = shuffle.marginals(design, y, maps)
         seen, counter = shuffle.observed(design, term, state), Counter(self.corrector.n_resamples, False)
@@ -131,4 +143,4 @@ class Analysis:
             shuffle.shuffled(design, term, self._strata, [state], draws.uniforms(seed, block, n))[0].astype(np.float32)
             for block in draws.blocks(counter.n_resamples, max(y.shape[1], n))
         )
-        return self.corrector.p(Observed(seen["stat"], term.k, n - p, 0), seen["p_tail"], null, counter)
+        return Null(Observed(seen["stat"], term.k, n - p, 0), seen["p_tail"], null, counter)

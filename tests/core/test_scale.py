@@ -19,7 +19,7 @@ import xlmm
 from tests.designs import crossed
 from xlmm._core import graph, tiles
 
-pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning", "ignore::xarray.SerializationWarning")
 FORMULA = "~ a + b + (1|subject) + (1|item)"
 METHODS = ["tfce", "cluster", "depth", "max", "fdr"]
 

@@ -108,7 +108,8 @@ def test_errors_name_the_cause(formula, message):
 
 @pytest.mark.parametrize(
     "variable",
-    ["open('{}', 'w')", "I(open('{}', 'w'))", "I(__import__('os').mkdir('{}'))", "I(x.tofile('{}'))", "np.save('{}', x)",
+    ["open('{}', 'w')", "I(open('{}', 'w'))", "I(__import__('os').mkdir('{}'))", "I(x.tofile('{}'))",
+     "np.save('{}', x)",
      "I([open('{}', 'w') for x in 'a'])", "I((lambda: open('{}', 'w'))())", "{{open('{}', 'w')}}", "I(x[0])"],
 )  # fmt: skip
 @pytest.mark.parametrize("place", ["~ {}", "~ ({}|subject)", "~ offset({})"])

@@ -85,9 +85,8 @@ def check(seed, expected):
     np.testing.assert_allclose(fit["se"], theirs["se"], rtol=1e-3, err_msg=str(seed))
     terms = fit.sel(term=[term.replace("splines::", "") for term in expected["term"]])
     np.testing.assert_allclose(terms["F"], expected["F"], rtol=1e-2, atol=1e-6, err_msg=str(seed))
-    if not expected["singular"]:
-        np.testing.assert_allclose(fit["df"], theirs["df"], rtol=1e-2, err_msg=str(seed))
-        np.testing.assert_allclose(terms["df_den"], expected["df_den"], rtol=1e-2, err_msg=str(seed))
+    np.testing.assert_allclose(fit["df"], theirs["df"], rtol=1e-2, err_msg=str(seed))
+    np.testing.assert_allclose(terms["df_den"], expected["df_den"], rtol=1e-2, err_msg=str(seed))
     return True
 
 

@@ -58,19 +58,23 @@ def dense_null(data, fit, x, rows, units, slope_of, signs):
         found.append(dense_scores(data.values[keep, time], x[keep], rows, z, g, levels, slopes[keep]))
     v = np.array([[c @ np.sum((free @ f[1]) ** 2, axis=1) for free, _, _, c in f[2]] for f in found])
     q = v / np.array([f[3] for f in found])[:, None]
-    primary = np.argmax(q.mean(axis=0))
-    w = np.sqrt(1 - 1 / np.maximum(np.maximum(q, q.mean(axis=0)), 1) ** 2)
+    primary, memberships = np.argmax(q.mean(axis=0)), [dummies(data[unit]) for unit in units]
+    between = [np.linalg.matrix_rank(x) + z.shape[1] - np.linalg.matrix_rank(np.hstack([x, z])) for z in memberships]
+    df = np.array([[1 / np.sum((1 - 1 / c) ** 2) - 1 for *_, c in f[2]] for f in found])
+    df = len(rows) * np.minimum(df, [z.shape[1] - n for z, n in zip(memberships, between)])
+    w = np.sqrt(1 - 1 / np.maximum(np.maximum(q / (1 + np.sqrt(2 / df)), q.mean(axis=0)), 1) ** 2)
     w[:, primary] = 1
     stat, null = np.zeros(len(found)), np.zeros((signs[0].shape[1], len(found)))
-    for time, (b, contrast, scores, _) in enumerate(found):
-        stat[time] = (b[0] if len(b) == 1 else np.linalg.norm(b)) / np.sqrt(w[time] ** 2 @ v[time])
+    for time, (b, contrast, scores, s) in enumerate(found):
+        least = s if len(units) > 1 else 0
+        stat[time] = (b[0] if len(b) == 1 else np.linalg.norm(b)) / np.sqrt(max(w[time] ** 2 @ v[time], least))
         for r in range(len(null)):
             top, bottom = 0, 0
             for u, (free, restricted, h, c) in enumerate(scores):
                 psi = signs[u][:, r, None] * (restricted if u == primary else free)
                 top = top + w[time, u] * psi.sum(axis=0) @ contrast
                 bottom += w[time, u] ** 2 * c @ np.sum((psi @ contrast - h @ psi.sum(axis=0)) ** 2, axis=1)
-            null[r, time] = (top[0] if len(b) == 1 else np.linalg.norm(top)) / np.sqrt(bottom)
+            null[r, time] = (top[0] if len(b) == 1 else np.linalg.norm(top)) / np.sqrt(max(bottom, least))
     return stat, null
 
 

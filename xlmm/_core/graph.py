@@ -113,7 +113,9 @@ def _run_on_cluster(client: Any, graph: dict[Any, Any], keys: list[Any], bar: An
             if not held or attempt == _ATTEMPTS - 1:
                 raise
         finally:
-            client.cancel([*futures, *sent])
+            # A traceback would keep them alive, and the workers busy, after an interrupt.
+            for future in [*futures, *sent]:
+                future.release()
     raise AssertionError("unreachable")
 
 
@@ -130,7 +132,7 @@ def _merge(work: Sequence[Parts]) -> dict[Any, Any]:
 
 
 def _name(function: Callable[..., Any]) -> str:
-    label = getattr(getattr(function, "func", function), "__name__", "task").strip("_<>")
+    label = getattr(getattr(function, "func", function), "__name__", "task").strip("_<>").replace("_", "-")
     return f"xlmm-{label}-{uuid.uuid4().hex}"
 
 

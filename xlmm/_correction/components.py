@@ -38,6 +38,8 @@ def cluster_sums(numbers: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _sorted(maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if maps.dtype == bool:  # NumPy's stable sort counts these, and its default is slow on ties
+        return np.array(maps, dtype=float, order="C"), np.argsort(np.ascontiguousarray(maps), axis=1, kind="stable")
     values = np.array(maps, dtype=np.float32 if maps.dtype == np.float32 else float, order="C")
     values[np.isnan(values)] = 0
     if values.dtype == np.float32 and values.shape[1] >= _RADIX_FROM:

@@ -105,6 +105,7 @@ def flipped_statistics(
     constant: np.ndarray,
     quadratic: np.ndarray,
     unflipped: np.ndarray,
+    least: np.ndarray,
     stat: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -147,7 +148,7 @@ def flipped_statistics(
             for b in range(count):
                 top[0, b] = np.sqrt(linear[b])
         for b in range(count):
-            linear[b] = top[0, b] / np.sqrt(max(floor + bottom[b], 1e-7 * floor)) + 0.0 * stat[f]
+            linear[b] = top[0, b] / np.sqrt(max(floor + bottom[b], max(1e-7 * floor, least[f]))) + 0.0 * stat[f]
         _write_ties(sums, local, unflipped[f], stat[f], k, linear)
         for b in range(count):
             out[b, f] = linear[b]

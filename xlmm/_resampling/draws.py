@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from xlmm._core.memory import require_memory
+
 _GROUP = 64  # resamples per random stream
 
 
@@ -22,9 +24,10 @@ def settle_seed(seed: Any) -> int:
 
 
 def check_n_resamples(n_resamples: Any) -> int:
-    """Refuse anything but a positive whole number."""
+    """Refuse anything but a positive whole number whose tasks and maxima fit in memory."""
     if isinstance(n_resamples, bool) or not isinstance(n_resamples, Integral) or int(n_resamples) < 1:
         raise ValueError(f"n_resamples={n_resamples!r} cannot be used. Pass a positive whole number, such as 2000.")
+    require_memory(100 * int(n_resamples), f"Keeping track of {n_resamples:,} resamples", "Use fewer.")
     return int(n_resamples)
 
 

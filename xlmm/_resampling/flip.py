@@ -28,6 +28,7 @@ class Candidates(NamedTuple):
     b: np.ndarray  # (feature, k)
     v: np.ndarray  # (feature, unit)
     q: np.ndarray  # (feature, unit); NaN for a lone unit, or where trial noise cannot be estimated
+    least: np.ndarray  # trial noise's share of the variance, or zero where q is NaN
     df: np.ndarray  # (feature, unit)
     spread: np.ndarray  # (feature, unit, k, k): the matrix whose trace is v
     p_excess: np.ndarray  # of the hypothesis that the levels vary no more than the model says
@@ -47,6 +48,7 @@ class Flip(NamedTuple):
     constant: np.ndarray
     quadratic: np.ndarray
     unflipped: np.ndarray
+    least: np.ndarray
 
 
 def candidates(plan: Plan, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> list[Candidates]:
@@ -64,7 +66,8 @@ def pack(scores: TermScores) -> Candidates:
         q = np.where(np.isfinite(scores.b[:, :1]), v / scores.s[:, None], np.nan)
         p_excess = np.minimum(len(units) * special.chdtrc(k * df, k * df * v / expected).min(axis=1), 1)
     packs = [_pack_unit(unit, len(units) > 1) for unit in units]
-    return Candidates(scores.b, v, q, df, spread, p_excess, [p[0] for p in packs], [f for p in packs for f in p[1:]])
+    restricted, free = [p[0] for p in packs], [f for p in packs for f in p[1:]]
+    return Candidates(scores.b, v, q, np.nan_to_num(scores.s), df, spread, p_excess, restricted, free)
 
 
 def pooled_q(q: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -74,21 +77,25 @@ def pooled_q(q: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.where(count > 0, np.where(finite, q, 0).sum(axis=axis) / np.maximum(count, 1), 1)
 
 
-def unit_weights(q: np.ndarray, q_mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unit_weights(q: np.ndarray, q_mean: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each (feature, unit)'s weight, and whether it is primary. `q_mean` is per unit, or per feature and unit."""
     q_mean = np.broadcast_to(q_mean, q.shape)
     primary = np.argmax(q_mean, axis=1)[:, None] == np.arange(q.shape[1])
-    weight = np.sqrt(1 - 1 / np.maximum(np.maximum(q, q_mean), 1) ** 2)
+    # A feature's own q counts only beyond one standard error of chance; below that it would only cost power.
+    weight = np.sqrt(1 - 1 / np.maximum(np.maximum(q / (1 + np.sqrt(2 / df)), q_mean), 1) ** 2)
     return np.where(primary | np.isnan(weight), 1.0, weight), primary
 
 
 def weigh(scores: Candidates, q_mean: np.ndarray) -> Flip:
     """Choose the primary unit and the others' weights, which gives the observed statistic."""
     k = scores.b.shape[1]
-    weight, primary = unit_weights(scores.q, q_mean)
+    weight, primary = unit_weights(scores.q, q_mean, k * scores.df)
     parts = weight**2 * scores.v
     variance = np.where(parts.sum(axis=1) > 1e-16, parts.sum(axis=1), np.nan)
-    stat = (scores.b[:, 0] if k == 1 else np.linalg.norm(scores.b, axis=1)) / np.sqrt(variance)
+    # A variance below that of trial noise alone is chance. Raising it, here and in every resample, trims the
+    # heavy tails that few levels give, which otherwise set the threshold for the whole map.
+    size = scores.b[:, 0] if k == 1 else np.linalg.norm(scores.b, axis=1)
+    stat = size / np.sqrt(np.maximum(variance, scores.least))
     # The tail is referred to the fewer of the primary unit's and Welch's degrees of freedom, and, for a wide
     # term, to as many columns as Box's correction for unequal variances leaves.
     spread = np.sum(weight[..., None, None] ** 2 * scores.spread, axis=1)
@@ -108,6 +115,7 @@ def weigh(scores: Candidates, q_mean: np.ndarray) -> Flip:
         np.stack([own.constant for own in packs], axis=1),
         np.stack([own.quadratic for own in packs], axis=1),
         np.where(alone[..., None], totals, np.float32(np.nan)),
+        scores.least,
     )
 
 
@@ -121,7 +129,7 @@ def resample(flip: Flip, signs: Sequence[np.ndarray]) -> np.ndarray:
             part = rows[first : first + step].reshape(-1, len(own_signs))
             np.matmul(part, own_signs, out=own_sums.reshape(-1, count)[: len(part)])
         flipped_statistics(
-            sums, first, flip.k, flip.weight, flip.constant, flip.quadratic, flip.unflipped, flip.stat, out
+            sums, first, flip.k, flip.weight, flip.constant, flip.quadratic, flip.unflipped, flip.least, flip.stat, out
         )
     return out
 
@@ -149,5 +157,5 @@ def _concatenate(parts: Sequence[Candidates]) -> Candidates:
         return [Packed(*map(np.concatenate, zip(*unit))) for unit in zip(*lists)]
 
     *arrays, restricted, free = zip(*parts)
-    b, v, q, df, spread, p_excess = map(np.concatenate, arrays)
-    return Candidates(b, v, q, df, spread, p_excess, packs(restricted), packs(free))
+    b, v, q, least, df, spread, p_excess = map(np.concatenate, arrays)
+    return Candidates(b, v, q, least, df, spread, p_excess, packs(restricted), packs(free))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlmm._kernels.compile import inner, kernel
+from xlmm._kernels.compile import inlined, inner, kernel
 from xlmm._kernels.dense import dot, eigen, invert_small
 from xlmm._kernels.derivatives import directed, fixed_covariance
 from xlmm._kernels.laplace import (
@@ -85,7 +85,7 @@ def _working_hessian(layout: Layout, mode: Mode, second: np.ndarray, expected: b
     return out
 
 
-@inner
+@inlined
 def _differenced_hessian(layout: Layout, outcome: Outcome, mode: Mode, gradient: np.ndarray) -> np.ndarray:
     """The Hessian, were G linear in its parameters."""
     size, count = gradient.shape[0], mode.directions.owner.shape[0]
@@ -130,7 +130,7 @@ def _is_separated(layout: Layout, mode: Mode, n: int) -> bool:
     return eigen(information)[0][-1] < _NO_INFORMATION + 10.0 * _TOLERANCE * n
 
 
-@inner
+@inlined
 def _minimise(layout: Layout, outcome: Outcome, mode: Mode, out: Peaks, feature: int) -> None:
     """Descend from `mode`, and keep the result if it is the feature's best so far."""
     count, exact, previous = mode.directions.owner.shape[0], False, np.inf

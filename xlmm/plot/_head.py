@@ -126,10 +126,11 @@ def neighbour_graph(
     ax.add_collection(LineCollection(list(xy[links]), color=style.line_style(0)["color"], linewidth=0.6))
     colours = np.where(matrix.any(axis=1), "0.1", style.line_style(1)["color"])
     if len(xy) <= 70 if names is None else names:
+        size = 6 if len(xy) <= 40 else 4.5
         box = {"boxstyle": "round,pad=0.1", "facecolor": "white", "linewidth": 0}
         for i in np.flatnonzero(placed).tolist():
             name = style.literal(sensors.text(i))
-            ax.text(xy[i, 0], xy[i, 1], name, color=colours[i], size=5.5, ha="center", va="center", bbox=box)
+            ax.text(xy[i, 0], xy[i, 1], name, color=colours[i], size=size, ha="center", va="center", bbox=box)
     else:
         ax.scatter(xy[placed, 0], xy[placed, 1], s=6, c=colours[placed], zorder=3)
     ax.set_title(f"Neighbours: {matrix.sum() // 2} links")

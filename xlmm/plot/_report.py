@@ -31,8 +31,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: white; max
 h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; break-after: avoid; }
 img { width: 100%; }
 pre { white-space: pre-wrap; font-size: 13px; }
-table { border-collapse: collapse; font-size: 14px; display: block; overflow-x: auto; }
-th, td { padding: 0.25rem 0.6rem; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd; }
+table { border-collapse: collapse; font-size: 13px; display: block; overflow-x: auto; }
+th, td { padding: 0.25rem 0.4rem; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd; }
 footer, small { color: #555; font-size: 14px; }
 </style>"""
 

@@ -29,6 +29,9 @@ def cluster_table(table: pd.DataFrame, alpha: float) -> str:
     if table.empty:
         return f"<p>Nothing is significant at p ≤ {alpha:g}.</p>"
     table = table.assign(sign=table["sign"].map({1: "+", -1: "−"}).fillna(""))
+    # In a table too wide for the page, p must stay in sight and the long lists need not.
+    place = {"term": 0, "sign": 0, "p": 1}
+    table = table[sorted(table, key=lambda name: place.get(name, 2 + isinstance(table[name].iloc[0], list)))]
     return html_table([str(name).replace("_", " ") for name in table.columns], table.itertuples(index=False))
 
 

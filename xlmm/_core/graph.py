@@ -3,7 +3,6 @@
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -17,9 +16,10 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 from tqdm.auto import tqdm
 
+from xlmm._core.cluster import open_client, run_on_cluster
+
 _HELD = "xlmm-held"
 _PROGRESS_DELAY = 0.5  # seconds of work before a bar appears
-_ATTEMPTS = 4
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,10 @@ def run(*work: Parts, description: str, in_memory: bool = False) -> list[list[An
     keys = [key for parts in work for key in parts.keys]
     graph, _ = cull(_merge(work), keys)
     get = dask.base.get_scheduler() or dask.threaded.get
-    client = getattr(get, "__self__", None)
     with tqdm(total=len(graph), desc=description, unit="task", delay=_PROGRESS_DELAY, leave=False) as bar:
-        if hasattr(client, "scatter"):
-            values = _run_on_cluster(client, graph, keys, bar)
+        if (client := open_client()) is not None:
+            held = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith(_HELD)]
+            values = run_on_cluster(client, graph, held, keys, bar)
         else:
             if in_memory and get is not dask.local.get_sync:
                 get = dask.threaded.get
@@ -87,41 +87,6 @@ def run(*work: Parts, description: str, in_memory: bool = False) -> list[list[An
                 values = get(graph, keys)
     stream = iter(values)
     return [[next(stream) for _ in parts.keys] for parts in work]
-
-
-def _run_on_cluster(client: Any, graph: dict[Any, Any], keys: list[Any], bar: Any) -> Sequence[Any]:
-    """Scattered values cannot be recomputed, so if a worker dies with some, they are sent again."""
-    from distributed import wait
-
-    held = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith(_HELD)]
-    watched = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith("xlmm-")]
-    bar.total = len(watched)
-    for attempt in range(_ATTEMPTS):
-        sent = client.scatter([graph[key].value for key in held], hash=False) if held else []
-        futures = []
-        try:
-            futures = client.get(graph | dict(zip(held, sent)), keys, sync=False)
-            while not all(future.done() for future in futures):
-                try:
-                    wait(futures, timeout=_PROGRESS_DELAY)
-                except TimeoutError:
-                    bar.update(client.run_on_scheduler(_count_finished, watched) - bar.n)
-                if any(future.status in ("error", "cancelled") for future in futures):
-                    break
-            return client.gather(futures)
-        except CancelledError:
-            if not held or attempt == _ATTEMPTS - 1:
-                raise
-        finally:
-            # A traceback would keep them alive, and the workers busy, after an interrupt.
-            for future in [*futures, *sent]:
-                future.release()
-    raise AssertionError("unreachable")
-
-
-def _count_finished(keys: list[Any], dask_scheduler: Any) -> int:
-    tasks = dask_scheduler.tasks
-    return sum(key not in tasks or tasks[key].state in ("memory", "released") for key in keys)
 
 
 def _merge(work: Sequence[Parts]) -> dict[Any, Any]:

@@ -2,18 +2,13 @@
 
 from pathlib import Path
 
-import dask.base
 import psutil
+
+from xlmm._core.cluster import open_client
 
 
 class TooLargeError(ValueError, MemoryError):
     """A request needs more memory than the machine has."""
-
-
-def open_client() -> object | None:
-    """The dask.distributed client that computations go to, if there is one."""
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    return client if hasattr(client, "scatter") else None
 
 
 def memory_limit() -> int:
@@ -33,7 +28,7 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
         return
     limit = memory_limit()
     if (client := open_client()) is not None:
-        workers = client.scheduler_info()["workers"].values()  # type: ignore[attr-defined]
+        workers = client.scheduler_info()["workers"].values()
         limit = max([limit, *(worker["memory_limit"] or 0 for worker in workers)])
     if n_bytes > limit:
         raise TooLargeError(

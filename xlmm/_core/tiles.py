@@ -16,8 +16,8 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
+from xlmm._core.cluster import open_client
 from xlmm._core.graph import Parts
-from xlmm._core.memory import open_client
 from xlmm._core.spill import Spilled, require_disk
 
 _TILE_VALUES = 2**22

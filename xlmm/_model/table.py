@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.memory import open_client
+from xlmm._core.cluster import open_client
 from xlmm._model.variables import level_label
 
 

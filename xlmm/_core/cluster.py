@@ -1,0 +1,71 @@
+"""Run a task graph on a dask.distributed cluster."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+import dask.base
+from dask.sizeof import sizeof
+
+_SCATTER_BYTES = 2**14  # smaller values travel in the graph
+_ATTEMPTS = 4
+_POLL = 0.5  # seconds
+
+
+def open_client() -> Any:
+    """The dask.distributed client that computations go to, if there is one."""
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if hasattr(client, "scatter") else None
+
+
+def run_on_cluster(client: Any, graph: dict[Any, Any], held: list[Any], keys: list[Any], bar: Any) -> Sequence[Any]:
+    """Compute `keys`, scattering the large values among `held`.
+
+    Dask recomputes what a dead worker had, but cannot recompute scattered values, so then they are sent again.
+    """
+    from distributed.comm import CommClosedError
+
+    large = [key for key in held if sizeof(graph[key].value) > _SCATTER_BYTES]
+    for _ in range(_ATTEMPTS - 1 if large else 0):
+        try:
+            return _attempt(client, graph, large, keys, bar)
+        except (CancelledError, ConnectionError, CommClosedError):
+            continue
+    return _attempt(client, graph, large, keys, bar)
+
+
+def _attempt(client: Any, graph: dict[Any, Any], large: list[Any], keys: list[Any], bar: Any) -> Sequence[Any]:
+    from distributed import wait
+
+    watched = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith("xlmm-")]
+    bar.total, sent, futures = len(watched), [], []
+    try:
+        if large:
+            _wait_until_forgotten(client, large)
+            sent = client.scatter([graph[key].value for key in large], hash=False)
+        futures = client.get(graph | dict(zip(large, sent)), keys, sync=False)
+        while not all(future.done() for future in futures) and not any(f.status == "error" for f in futures):
+            if any(future.status in ("lost", "cancelled") for future in sent):
+                raise CancelledError("Workers kept dying with the data. Give them more memory, or use chunked files.")
+            try:
+                wait(futures, timeout=_POLL)
+            except TimeoutError:
+                bar.update(len(watched) - client.run_on_scheduler(_count_tasks, watched, pending=True) - bar.n)
+        return client.gather(futures)
+    finally:
+        # A traceback would keep them alive, and the workers busy, after an interrupt.
+        for future in [*futures, *sent]:
+            future.release()
+
+
+def _wait_until_forgotten(client: Any, keys: list[Any]) -> None:
+    """A scheduler that still knows these tasks from an earlier run would tie them to that run's scattered values."""
+    deadline = time.monotonic() + 10 * _POLL
+    while client.run_on_scheduler(_count_tasks, keys, pending=False) and time.monotonic() < deadline:
+        time.sleep(_POLL / 20)
+
+
+def _count_tasks(keys: list[Any], pending: bool, dask_scheduler: Any) -> int:
+    known = (dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks)
+    return sum(not pending or task.state not in ("memory", "released") for task in known)

@@ -13,6 +13,7 @@ import xlmm
 from xlmm._methods.cbpt_clusters import Trials, aggregate
 from xlmm._methods.cbpt_published import permutations
 from xlmm._model.fit import prepare
+from xlmm._resampling import flip
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning")
 FORMULA = "~ category + novelty + (1|image)"
@@ -72,7 +73,7 @@ def test_the_flip_is_a_sign_flip_of_paired_differences_that_selects_again(featur
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
-def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide_term(family):
+def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide_term(family, monkeypatch):
     rng = np.random.default_rng(1)
     subject, item = np.divmod(rng.permutation(12 * 15)[:160], 15)
     coords = {"subject": subject, "item": item, "c": rng.choice(list("abc"), 160), "x": rng.normal(size=15)[item]}
@@ -80,14 +81,19 @@ def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide
     y = y + rng.normal(size=160) if family == "gaussian" else rng.poisson(np.exp(y / 2))
     one = xr.DataArray(y, {name: ("trial", values) for name, values in coords.items()}, "trial")
     formula = "~ c + x + (1|subject) + (1|item)"
-    null = one.lmm.permute(one.lmm.fit(formula, family=family), n_resamples=200, seed=2)
+    fit = one.lmm.fit(formula, family=family)
+    null = one.lmm.permute(fit, n_resamples=200, seed=2).compute()
+    with monkeypatch.context() as patch:  # a cluster's variance has no floor
+        weigh = flip.weigh
+        patch.setattr(flip, "weigh", lambda scores, q: weigh(scores._replace(least=0 * scores.least), q))
+        plain = one.lmm.permute(fit, n_resamples=200, seed=2).compute()
     copies = one * xr.DataArray([1, 5, 0.1] if family == "gaussian" else [1, 1, 1], dims="time")
     result = copies.lmm.cbpt(formula, alpha=0.9, n_resamples=200, seed=2, family=family)
     thresholds = np.sqrt(stats.f.isf(0.45, [2, 1], null["df_stat"]))
     selected = (abs(null["null"].values) > thresholds).any(axis=1)
-    np.testing.assert_allclose(result["null_max"][0], selected * (null["null"].values ** 2 @ [2, 1]), rtol=1e-3)
-    np.testing.assert_allclose(result["cluster_t"][:, 0], null["stat"], rtol=1e-4)
-    np.testing.assert_allclose(result["cluster_p_term"][:, 0], null["p_tail"], rtol=1e-3)
+    np.testing.assert_allclose(result["null_max"][0], selected * (plain["null"].values ** 2 @ [2, 1]), rtol=1e-3)
+    np.testing.assert_allclose(result["cluster_t"][:, 0], plain["stat"], rtol=1e-4)
+    np.testing.assert_allclose(result["cluster_p_term"][:, 0], plain["p_tail"], rtol=1e-3)
 
 
 def test_a_wide_term_does_not_depend_on_its_coding():

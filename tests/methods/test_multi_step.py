@@ -42,7 +42,9 @@ def test_each_step_is_cbpt_at_its_own_level(steps, patients):
     alone = patients["P1"].lmm.cbpt(FORMULA, alpha=0.04, **OPTIONS)
     np.testing.assert_array_equal(steps.patients["P1"]["p"], alone["p"])
     faces = xlmm.stack_channels(patients, steps.channels.query("group == 'category: face'").index)
-    group = faces.lmm.cbpt("~ category + novelty + (1|channel)", alpha=0.01 / 3, **OPTIONS)
+    with pytest.warns(xlmm.ValidityWarning, match="patient"):
+        group = faces.lmm.cbpt("~ category + novelty + (1|channel)", alpha=0.01 / 3, **OPTIONS)
+    assert "no independent test" in steps.groups["category: face"].lmm.summary()
     np.testing.assert_array_equal(steps.groups["category: face"]["p"], group["p"])
     assert group.lmm.clusters(steps.group_alpha)[["term", "sign"]].to_numpy().tolist() == [["category", -1]]
 

@@ -164,7 +164,7 @@ def _check(plan: Plan, settings: Settings, n_features: int) -> None:
         check_published(settings.null, plan, settings.family)
         warn(
             f"null={settings.null!r} permutes a cluster that was selected for its effect, without selecting again, "
-            "so nearly every cluster is called significant and the error rate is not alpha. Use null='flip'.",
+            "so it rejects too often: in simulations, at up to many times alpha. Use null='flip'.",
             ValidityWarning,
         )
 
@@ -179,7 +179,7 @@ def _test(settings: Settings, shared: tuple[Plan, Selection], y: np.ndarray, tot
         stat, clusters, tests = observe(plan, flips, selection)
     else:
         stat, p = term_tests(plan.terms, scaled)
-        clusters = selection.clusters((p < level).any(axis=1)[None])
+        clusters = selection.clusters(np.atleast_2d((p < level).any(axis=1)))
     means = aggregate(trials, clusters.features())
     if len(clusters.rows):
         refit = scaled_by_dispersion(fit_columns(plan.design, means, settings.reml))

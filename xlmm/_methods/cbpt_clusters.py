@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlmm._correction.components import Graph
-from xlmm._kernels.components import label
+from xlmm._correction.components import Graph, cluster_labels
 from xlmm._model.design import Design
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._model.generalized import fit_generalized
@@ -55,9 +54,7 @@ class Selection:
 
     def clusters(self, selected: np.ndarray) -> Clusters:
         """The connected parts of each row of a (map, feature) mask that last long enough."""
-        # A stable sort of booleans is a counting sort, many times faster than sorting them as numbers.
-        order = np.argsort(selected, axis=1, kind="stable")
-        numbers = label(selected.astype(float, order="C"), order, *self.graph, 0.0)
+        numbers = cluster_labels(selected, self.graph)
         rows, members = np.nonzero(selected)
         keys = rows * (selected.shape[1] + 1) + numbers[rows, members]
         order = np.argsort(keys, kind="stable")

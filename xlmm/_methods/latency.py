@@ -196,7 +196,9 @@ def _join(first: Any, second: Any, dim: str) -> tuple[xr.DataArray, np.ndarray, 
             )
     along = str(next(d for d in stacks[0].dims if d != dim))
     _check_time(stacks[0], along)
-    data = join_stacks(dict(zip(_GROUPS, stacks)), dim).sortby(along).transpose(dim, along)
+    data = join_stacks(dict(zip(_GROUPS, stacks)), dim).transpose(dim, along)
+    if not data.get_index(along).is_monotonic_increasing:
+        data = data.sortby(along)
     steps = np.diff(sample_times(data[along]))
     if np.ptp(steps) > 0.01 * steps.mean():
         raise ValueError(f"A cross-correlation needs evenly spaced times, and {along!r} is not. Resample it.")

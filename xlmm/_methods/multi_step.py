@@ -92,8 +92,7 @@ def multi_step(
     (['category: face', 'category: house'], 0.005)
     """
     channel_alpha, group_alpha = check_alpha(channel_alpha, "channel_alpha"), check_alpha(group_alpha, "group_alpha")
-    group_formula = group_formula or f"{fixed_part(formula)} + (1|channel)"
-    _check_formulas(group_formula, compare)
+    _check_formulas(group_formula or formula, compare)
     named = name_channels(recordings, dim)
     split = _signed_terms(build_design(formula, trial_table(named[0], dim)).coding, signed)
     options: dict[str, Any] = {"min_length": min_length, "null": null, "n_resamples": n_resamples, "family": family}
@@ -107,12 +106,24 @@ def multi_step(
     groups, rows = {}, []
     for name, own in members.items():
         stacked = stack_named(named, own, dim)
-        groups[name] = cbpt(stacked, group_formula, alpha=level, **options)
+        groups[name] = _test_group(stacked, formula, group_formula, options | {"alpha": level})
         _warn_if_out_of_reach(name, groups[name], level)
         pairs = table_one(formula, stacked) if compare is None else compare
         rows += [{"group": name, **row} for row in compare_models(stacked, groups[name], pairs, level)]
     comparisons = pd.DataFrame(rows, columns=["group", *COLUMNS])
     return MultiStep(channels.drop(columns="rank"), patients, groups, comparisons, level)
+
+
+def _test_group(stacked: xr.DataArray, formula: str, group_formula: str | None, options: dict[str, Any]) -> xr.Dataset:
+    caveat = (
+        " The channels were chosen by their own tests, so this is no independent test of what they were chosen for."
+    )
+    if group_formula is None:
+        # The published model leaves patients out on purpose, which the summary says in place of a warning.
+        stacked = stacked.drop_vars("patient", errors="ignore")
+        caveat += " They count as independent, so the inference does not extend to new patients."
+    result = cbpt(stacked, group_formula or f"{fixed_part(formula)} + (1|channel)", **options)
+    return result.assign_attrs(method_summary=result.attrs["method_summary"] + caveat)
 
 
 def _check_formulas(group_formula: str, pairs: Any) -> None:

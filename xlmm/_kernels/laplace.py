@@ -8,6 +8,9 @@ at the modes b, which minimise its first two terms. Every b is kept with scores 
 may be singular; at the modes s = Z' r. C is the modes' conditional covariance, (G^-1 + Z' W Z)^-1.
 """
 
+# Constants are passed as NumPy scalars, as numba compiles a function anew for each literal.
+# mypy: disable-error-code="arg-type"
+
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +28,7 @@ _MAX_STEPS = 100
 class Outcome(NamedTuple):
     """One feature's counts, with the rows of D. A missing trial has a count and a total of zero."""
 
-    index: np.ndarray
+    columns: np.ndarray  # the sparse design's `index`
     value: np.ndarray
     offset: np.ndarray
     y: np.ndarray
@@ -95,7 +98,7 @@ def weighted_products(layout: Layout, outcome: Outcome, weights: np.ndarray) -> 
     """The cross-products, each level a class. `n` sets the scale of the variance parameters."""
     levels, width = layout.levels[0], layout.width[0]
     m = layout.start[-1] + layout.n_fixed - layout.start[1]
-    a, b, rr = cross_products(outcome.index, outcome.value, weights, levels, width, m)
+    a, b, rr = cross_products(outcome.columns, outcome.value, weights, levels, width, m)
     member, count, n = np.zeros(levels, np.uint32), np.zeros(levels), float(levels)
     for g in range(levels):
         member[g], count[g] = g, 1.0
@@ -149,7 +152,7 @@ def plus(a: np.ndarray, length: float, b: np.ndarray) -> np.ndarray:
 @inner
 def _column_sums(outcome: Outcome, x: np.ndarray, n_columns: int) -> np.ndarray:
     """D' x."""
-    index, value, out = outcome.index, outcome.value, np.zeros(n_columns)
+    index, value, out = outcome.columns, outcome.value, np.zeros(n_columns)
     for i in range(index.shape[0]):
         for j in range(index.shape[1]):
             out[index[i, j]] += value[i, j] * x[i]
@@ -193,7 +196,7 @@ def find_mode(layout: Layout, outcome: Outcome, target: Target, tolerance: float
 def _determinant_slopes(layout: Layout, outcome: Outcome, mode: Mode) -> np.ndarray:
     """The log determinant's derivative in each trial's eta: z' C z times the derivative of its weight."""
     b, k, q = mode.products.b, mode.system.k, mode.system.q
-    index, value, width, (first, m) = outcome.index, outcome.value, layout.width[0], b.shape
+    index, value, width, (first, m) = outcome.columns, outcome.value, layout.width[0], b.shape
     kb = np.zeros((first, m))
     for row in range(first):
         g, i = row // width, row % width
@@ -232,7 +235,7 @@ def slopes(layout: Layout, outcome: Outcome, mode: Mode, count: int) -> tuple[np
         direct = _column_sums(outcome, _determinant_slopes(layout, outcome, mode), scores.shape[0])
         pull = solve(mode.products, mode.system, direct, 0.0).scores
         left, right = minus(pull, scores).reshape(1, -1), scores.reshape(1, -1)
-        for f in range(slope.shape[0]):
+        for f in range(layout.levels.shape[0]):
             level_sums(layout, f, np.int64(0), left, right, slope[f])
             for a in range(size):
                 for b in range(a):

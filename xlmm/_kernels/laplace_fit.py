@@ -5,6 +5,9 @@ is the working linear model's, which ignores how the weights change. Where that 
 end, it comes from differences of the gradient.
 """
 
+# Constants are passed as NumPy scalars, as numba compiles a function anew for each literal.
+# mypy: disable-error-code="arg-type"
+
 from typing import NamedTuple
 
 import numpy as np

@@ -50,7 +50,7 @@ def warn_of_flip(plan: Plan) -> None:
         elif unit.name != TRIALS and (small := _smallest_group(plan, unit.codes)):
             warn(
                 f"Only {small[1]} levels of {unit.name!r} are in one group of {small[0]}. If a group of fewer than "
-                f"{_SMALL_GROUP} is also the more variable one, the error rate can exceed 0.05, so treat p-values "
+                f"{_SMALL_GROUP} is also the more variable one, the error rate can be twice 0.05, so treat p-values "
                 "near 0.05 with caution, or collect more.",
                 ValidityWarning,
             )

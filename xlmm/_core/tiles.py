@@ -133,7 +133,8 @@ class Tiles:
         """One array, with the feature dimensions last, from each tile's computed part."""
         out = np.empty((*parts[0].shape[1:], *self.shape), parts[0].dtype)
         for where, part in zip(self.slices, parts):
-            out[..., *where] = _features_last(part, where)
+            place: Any = (..., *where)
+            out[place] = _features_last(part, where)
         return out
 
     def join(self, parts: Parts, fields: Mapping[str, tuple[tuple[int, ...], Any]]) -> dict[str, Any]:
@@ -158,7 +159,7 @@ def lazy_array(
     """The dask array whose chunks, in C order, are these parts, or what each function in `pick` takes from one."""
     name, source = f"xlmm-array-{uuid.uuid4().hex}", parts.keys[0][0]
     keys = [(name, *at) for at in itertools.product(*(range(len(sizes)) for sizes in chunks))]
-    functions = pick or [np.asarray] * len(keys)
+    functions: Sequence[Any] = pick or [np.asarray] * len(keys)
     own = {key: Task(key, function, TaskRef(part)) for key, function, part in zip(keys, functions, parts.keys)}
     graph = HighLevelGraph({source: parts.graph, name: own}, {source: set(), name: {source}})
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))

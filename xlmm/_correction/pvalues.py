@@ -13,10 +13,10 @@ class Counter(NamedTuple):
     n_resamples: int
     exact: bool  # the resamples are all the possible ones, the observed among them
 
-    def p(self, count: np.ndarray) -> np.ndarray:
+    def p(self, count: np.ndarray | int) -> np.ndarray:
         """The share of resamples, and of the observed data, that are at least as extreme."""
         own = 0 if self.exact else 1
-        return (count + own) / (self.n_resamples + own)
+        return (np.asarray(count) + own) / (self.n_resamples + own)
 
     def against(self, observed: np.ndarray, null: np.ndarray) -> np.ndarray:
         """Each observed value's p in one null distribution; NaN stays NaN."""

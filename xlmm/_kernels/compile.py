@@ -1,29 +1,37 @@
 """The one way that kernels are compiled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
 # Sums may be reordered and fused, which lets loops vectorise; NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+
+
+def _njit(**options: Any) -> Any:
+    return numba.njit(**_OPTIONS, **options)
 
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache it on disk where there is somewhere to write."""
     try:
-        return cast(_Function, numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return _njit(cache=True, no_cfunc_wrapper=True)(function)
     except RuntimeError:
-        return cast(_Function, numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function))
+        return _njit(no_cfunc_wrapper=True)(function)
 
 
-def inner(function: _Function) -> _Function:
-    """Compile a function that only kernels call. Leaving out its Python wrapper shortens compilation."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+def inner(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Compile a function that only kernels call. Leaving out its Python wrapper shortens compilation.
+
+    Callers pass constants as NumPy scalars, since numba would compile the function again for each literal.
+    """
+    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
-def inlined(function: _Function) -> _Function:
+def inlined(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Paste a function into its one caller. LLVM optimises all that a function calls again, so depth is slow."""
-    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+    return _njit(inline="always")(function)

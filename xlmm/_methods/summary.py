@@ -164,10 +164,10 @@ def _correction(dataset: xr.Dataset) -> str:
 
 def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:
     if has_features:
-        names = (
+        lines = (
             f"{title}: {', '.join(map(str, np.ravel(fit[dim])))}" for title, dim in _TITLES if np.size(fit.get(dim, []))
         )
-        return ["\n".join(names) + "\nSelect one feature, as in fit.sel(...).lmm.summary(), for its tables."]
+        return ["\n".join(lines) + "\nSelect one feature, as in fit.sel(...).lmm.summary(), for its tables."]
     tables = []
     for dim, names in (
         ("coef", "beta se t df p"),

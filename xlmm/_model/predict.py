@@ -65,7 +65,8 @@ def predict(
         weights = xr.DataArray(np.array(rows), coords | {"coef": labels(coding.coefs)}, ("row", "coef"))
     else:
         if isinstance(by, Mapping):
-            by, at = None, dict(by) | dict(at or {})
+            at = {**by, **(at or {})}
+            by = None
         if by is None:
             factors = [name for name, kind in coding.predictors.items() if "levels" in kind]
             by = [name for name in factors or ([] if at else list(coding.predictors)[:1]) if name not in (at or {})]

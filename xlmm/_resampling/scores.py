@@ -75,7 +75,8 @@ def working(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Wo
         residuals -= design.offset[:, None]
     influence = np.zeros((y.shape[1], sparse.layout.n_fixed, sparse.n_columns))
     for present, members in found:
-        influence[members] = influences(sparse.layout, sparse.products(present, len(members)), roots[members])
+        if (products := sparse.products(present, len(members))) is not None:
+            influence[members] = influences(sparse.layout, products, roots[members])
     return Working(residuals, np.ones((1, y.shape[1])), influence, coefficients, roots, found)
 
 

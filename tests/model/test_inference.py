@@ -73,3 +73,10 @@ def test_compare_refuses_what_cannot_be_compared():
             first.lmm.compare(other)
     with pytest.warns(xlmm.ValidityWarning, match="not a special case"):
         assert ml.lmm.compare(data.lmm.fit("~ a + b + (1|subject)", reml=False))["p"].isnull().all()
+
+
+def test_a_predictor_may_be_stored_as_bytes_and_named_like_an_output():
+    data = crossed()
+    expected = data.lmm.fit("~ a + (1|subject)").lmm.predict()
+    odd = data.assign_coords(df=data["a"].astype("S"), subject=data["subject"].astype("S"))
+    xr.testing.assert_equal(odd.lmm.fit("~ df + (1|subject)").lmm.predict(), expected.rename(a="df_"))

@@ -15,6 +15,7 @@ from xlmm._model.coding import Coding
 from xlmm._model.wald import t_tests
 
 _INVERSE_LINKS = {"binomial": special.expit, "poisson": np.exp}
+_OUTPUTS = ("estimate", "se", "t", "df", "p", "lower", "upper")
 _MOMENTS = {"beta": ["coef"], "vcov": ["coef", "coef2"], "vcov_spread": ["variance_parameter", "coef", "coef2"]}
 
 
@@ -48,7 +49,8 @@ def predict(
     Returns
     -------
     xarray.Dataset
-        `estimate`, `se`, `df`, `lower` and `upper` over (predictors, features).
+        `estimate`, `se`, `df`, `lower` and `upper` over (predictors, features). A predictor that has one of
+        these names, or `t` or `p`, gets a trailing underscore.
 
     Examples
     --------
@@ -130,9 +132,10 @@ def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} is not a coverage. Pass a number between 0 and 1, such as 0.95.")
     dims, own = feature_dims(fit), weights.isel(coef=0, drop=True)
+    own = own.rename({name: f"{name}_" for name in _OUTPUTS if name in own.coords})
     rows = weights.values.reshape(own.size, -1)
     out = {}
-    for name, values in zip(("estimate", "se", "t", "df", "p"), apply_test(t_tests, fit, rows, 5, per_row=True)):
+    for name, values in zip(_OUTPUTS[:5], apply_test(t_tests, fit, rows, 5, per_row=True)):
         data = values.transpose("_row", *dims).data
         out[name] = xr.Variable((*own.dims, *dims), data.reshape((*own.shape, *data.shape[1:])))
     margin = out["se"] * xr.apply_ufunc(special.stdtrit, out["df"], (1 + level) / 2, dask="allowed")

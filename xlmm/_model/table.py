@@ -28,7 +28,7 @@ def trial_table(data: xr.DataArray, dim: str) -> pd.DataFrame:
         elif isinstance(variable.dtype, pd.CategoricalDtype):
             columns[name] = variable.to_index().array
         else:
-            columns[name] = variable.values
+            columns[name] = np.char.decode(variable.values) if variable.dtype.kind == "S" else variable.values
     return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes[dim]), copy=False)
 
 

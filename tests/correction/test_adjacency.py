@@ -126,9 +126,7 @@ def test_a_flat_grid_has_eight_neighbours(turn):
 
 def test_depth_electrodes_are_linked_along_their_shafts():
     depth = np.arange(8)[:, None] * 0.004
-    shafts = [
-        start + depth * way for start, way in [([0.02, 0, 0], [1, 0, 0]), ([0, 0.05, 0.03], [0, 0.6, 0.8])]
-    ]
+    shafts = [start + depth * way for start, way in [([0.02, 0, 0], [1, 0, 0]), ([0, 0.05, 0.03], [0, 0.6, 0.8])]]
     expected = " ".join(f"s{i}-s{i + 1}" for i in range(15) if i != 7)
     assert found(placed(np.concatenate(shafts))) == pairs(expected)
 
@@ -280,9 +278,7 @@ def test_stored_graphs_survive_saving_and_selection(tmp_path):
     part = saved.isel(picks)
     for version in part, part.transpose(), part.where(part.time > -1):
         for dim, graph in from_variables(version, dims).items():
-            np.testing.assert_array_equal(
-                graph.toarray(), graphs[dim].toarray()[np.ix_(picks[dim], picks[dim])]
-            )
+            np.testing.assert_array_equal(graph.toarray(), graphs[dim].toarray()[np.ix_(picks[dim], picks[dim])])
     np.testing.assert_array_equal(xlmm.neighbours(saved), graphs["channel"].toarray())
     with warnings.catch_warnings(action="error"):
         default = from_variables(saved[["stat"]], dims)

@@ -151,9 +151,7 @@ def _read_template(name: str | os.PathLike, dim: str) -> Any:
     if path.is_file():
         return _read_fieldtrip(path)
     if find_spec("mne") is None:
-        raise ValueError(
-            f"The adjacency of {dim!r} is {str(name)!r}, which is not a file. Named templates need MNE."
-        )
+        raise ValueError(f"The adjacency of {dim!r} is {str(name)!r}, which is not a file. Named templates need MNE.")
     import mne
 
     templates = {template.lower(): template for template in mne.channels.get_builtin_ch_adjacencies()}

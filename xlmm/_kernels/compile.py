@@ -1,6 +1,8 @@
 """The one way that kernels are compiled."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -10,6 +12,7 @@ _Result = TypeVar("_Result")
 
 # Sums may be reordered and fused, which lets loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def _njit(**options: Any) -> Any:
@@ -18,6 +21,8 @@ def _njit(**options: Any) -> Any:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache it on disk where there is somewhere to write."""
+    # numba names the cache after the function and checks only its own file, not those of the functions it calls.
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return _njit(cache=True, no_cfunc_wrapper=True)(function)
     except RuntimeError:

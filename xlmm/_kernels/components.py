@@ -30,8 +30,8 @@ def _merge_tree(
     n = values.shape[0]
     node, parent, size, root, top = work[_NODE], work[_PARENT], work[_SIZE], work[_ROOT], work[_TOP]
     count, rank, seen = work[_COUNT], work[_RANK], work[_SEEN]
-    for f in range(n):
-        rank[f] = n
+    for i in range(n):
+        rank[i] = n
     visits = 0
     while visits < n:
         f = np.uintp(order[np.uintp(n - 1 - visits if sign > 0 else visits)])

@@ -90,8 +90,8 @@ def _first_factor_traces(
     for c in range(count):
         for i in range(width):
             for j in range(width):
-                first[0, i, j] += products.count[c] * own[c, i, j] - shared[c, i, j]
-                shared[c, i, j] = products.count[c] * own[c, i, j] - 2.0 * shared[c, i, j]
+                first[0, i, j] += products.sizes[c] * own[c, i, j] - shared[c, i, j]
+                shared[c, i, j] = products.sizes[c] * own[c, i, j] - 2.0 * shared[c, i, j]
     for i in range(owner.shape[0]):
         if owner[i] == 0:
             direction = stacked_corner(delta, i, one, width, no)

@@ -115,7 +115,7 @@ def given_beta(layout: Layout, products: Products, roots: np.ndarray) -> Factori
     rr = products.rr.copy()
     for i in range(m - p, m):
         rr[i, i] += products.n
-    ridged = Products(products.a, products.member, products.count, products.b, rr, products.outer, products.n)
+    ridged = Products(products.a, products.member, products.sizes, products.b, rr, products.outer, products.n)
     system = factorise(layout, ridged, roots)
     q = without_fixed(system.q, p)
     for i in range(m - p, m):

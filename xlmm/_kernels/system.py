@@ -44,7 +44,7 @@ class Products(NamedTuple):
 
     a: np.ndarray  # (class, width, width)
     member: np.ndarray  # the class of each level of factor 0
-    count: np.ndarray  # levels per class
+    sizes: np.ndarray  # levels per class
     b: np.ndarray  # (column of Z0, m)
     rr: np.ndarray  # (m, m)
     outer: np.ndarray  # (class * width * width, m * m): sums of B[i]' B[j]; no rows where classes are many
@@ -181,7 +181,7 @@ def factorise(layout: Layout, products: Products, roots: np.ndarray) -> Factoris
     for c in range(middle.shape[0]):
         for i in range(width):
             middle[c, i, i] += 1.0
-        logdet += products.count[c] * invert_small(middle, c)
+        logdet += products.sizes[c] * invert_small(middle, c)
     k = stacked_product(root, stacked_product(middle, root_t))
     e = stacked_product(products.a, k)
     for c in range(e.shape[0]):

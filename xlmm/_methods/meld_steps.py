@@ -114,7 +114,7 @@ def make_problem(
     subjects = [_subject(design, y, np.flatnonzero(codes == s), x, own) for s, own in enumerate(informed.T)]
     owners = np.repeat(np.arange(len(by_term)), [columns.shape[1] for columns in by_term])
     predictors = [
-        Predictor(term, np.flatnonzero(own), *_bootstrap(int(own.sum()), settings, seed))
+        Predictor(int(term), np.flatnonzero(own), *_bootstrap(int(own.sum()), settings, seed))
         for term, own in zip(owners, informed)
         if own.sum() >= FEWEST_SUBJECTS
     ]
@@ -203,7 +203,7 @@ def _bootstrap(n_subjects: int, settings: Settings, seed: int) -> tuple[np.ndarr
     # A bootstrap mean is linear in the subjects' values, so its SD needs only the covariance of the weights.
     weights = bootstrap_weights(n_subjects, settings.n_bootstraps, seed)
     root = np.linalg.qr((weights - weights.mean(axis=0)) / np.sqrt(len(weights) - 1), mode="r")
-    return root, float(special.stdtrit(n_subjects - 1, 1 - settings.stability / 2))
+    return np.asarray(root), float(special.stdtrit(n_subjects - 1, 1 - settings.stability / 2))
 
 
 def _reduce(problem: Problem, z: np.ndarray, order: np.ndarray) -> Reduction:

@@ -112,7 +112,7 @@ def roi(
         warn(message, ValidityWarning)
 
     out = trials.isel(place).copy(data=_window_mean(_load(trials, averaged)))
-    record = {"source": source, "peak": peak, "dim": dim, "conditions": conditions, "unit": unit}
+    record: dict[str, Any] = {"source": source, "peak": peak, "dim": dim, "conditions": conditions, "unit": unit}
     record |= {"search": _describe(data, searched), "window": _describe(data, averaged)}
     out.attrs = {"long_name": f"mean at the {peak} of the {SOURCES[source]}", "roi": json.dumps(record)}
     units = out["ch_unit"].item() if "ch_unit" in out.coords else data.attrs.get("units")

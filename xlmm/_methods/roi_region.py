@@ -118,7 +118,7 @@ def _labels(data: xr.DataArray, dim: str, wanted: Any) -> np.ndarray:
         if wanted != slice(None):
             raise ValueError(f"The labels of {dim!r} have no order, so {wanted!r} is no range. List them.")
         return np.arange(labels.size)
-    names = [wanted] if np.isscalar(wanted) else list(wanted)
+    names: list[Any] = [wanted] if np.isscalar(wanted) else list(wanted)
     if unknown := [name for name in names if name not in labels]:
         raise ValueError(f"{dim!r} has no {unknown}. Its labels begin {labels[:8].tolist()}.")
     return np.flatnonzero(np.isin(labels, names))

@@ -147,7 +147,7 @@ def _image(
     image = plane.values[np.ix_(y.argsort(), x.argsort())]
     scale = style.colour_scale(image)
     edges = style.cell_edges(np.sort(x)), style.cell_edges(np.sort(y))
-    ax.pcolormesh(*edges, image, norm=scale.norm, cmap=scale.cmap, rasterized=True)
+    ax.pcolormesh(*edges, image, rasterized=True, **style.colouring(scale))
     for key, name, dashes in (("search", "search range", "--"), ("window", "window", "-")):
         (left, right), (low, high) = _cover(x, record[key][columns]), _cover(y, record[key][rows])
         ax.add_patch(Rectangle((left, low), right - left, high - low, fill=False, ls=dashes, label=name))

@@ -49,7 +49,8 @@ class Simulator:
             raise ValueError(f"dtype is {dtype!r}; use float32 or float64.")
         out = np.zeros((len(self.table), n_runs, *self.space.shape), dtype)
         # A stream for each source, so that changing an effect leaves the noise as it was.
-        for sources, parent in zip((self.components, self.noises), rng.spawn(2)):
+        kinds: list[Sequence[ComponentSource | NoiseSource]] = [self.components, self.noises]
+        for sources, parent in zip(kinds, rng.spawn(2)):
             for source, stream in zip(sources, parent.spawn(len(sources))):
                 source.add(out, stream)
         return out

@@ -149,7 +149,7 @@ def power(
     names, seed = _tests(tests, corrector), settle_seed(seed)
     study = _Study(design, sources, noise, space, formula or sources[0].formula, term, effect, names, corrector)
     grid = {"n_subjects": _sizes(subjects, design, "subjects"), "n_items": _sizes(items, design, "items")}
-    cells = list(itertools.product(*grid.values()))
+    cells = list(itertools.product(grid["n_subjects"], grid["n_items"]))
     simulator, analysis = study.set_up(*max(cells), np.random.default_rng(seed))
     if pilot is not None:
         check_scales(pilot, simulator.table)

@@ -63,7 +63,7 @@ def curve(waveform: Waveform, times: np.ndarray) -> Curve:
     values = np.asarray(waveform, dtype=float)
     if values.shape != times.shape or not np.isfinite(values).all():
         raise ValueError(f"The waveform has shape {values.shape}; give {len(times)} finite values, one per time.")
-    return partial(np.interp, xp=times, fp=values, left=0.0, right=0.0)
+    return lambda at: np.interp(at, times, values, left=0.0, right=0.0)
 
 
 def gains(pattern: Pattern, waveform: Waveform, space: Space) -> np.ndarray:

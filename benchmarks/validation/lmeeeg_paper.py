@@ -48,18 +48,25 @@ def univariate(runs, seed, batch=250):
     )
 
 
-def simulate_eeg(seed, sfreq=100, repeats=50):
+def simulate_eeg(seed, noise_sd=2 / 3, sfreq=100):
     """30 subjects x 10 items x 2 conditions x 50 epochs on 19 channels; the P3 is 0.2 µV larger in b."""
-    design = sim.Design(30, 10, within={"condition": ["a", "b"]}, repeats=repeats)
+    design = sim.Design(30, 10, within={"condition": ["a", "b"]}, repeats=50)
     p3 = sim.Component(sim.hanning(0.3, 0.3), EEG_FORMULA, beta=[5, 0.2], sd={"subject": 1, "item": 1}, pattern="Fz")
-    noise = [sim.Noise(kind, 2.0, spatial=0.1) for kind in ("white", "red")]
+    noise = [sim.Noise(kind, noise_sd, spatial=0.1) for kind in ("white", "red")]
     return sim.epochs(design, p3, noise, channels=19, times=(-0.1, 1 - 1 / sfreq), sfreq=sfreq, seed=seed)
 
 
 def eeg_study(runs, seed):
+    # The paper's noise "amplitude" of 2 µV may be a largest value, about three SDs, or an SD.
+    for noise_sd in (2 / 3, 2.0):
+        print(f"White and red noise of SD {noise_sd:.2f} µV each, {runs} runs")
+        eeg_scores(runs, seed, noise_sd)
+
+
+def eeg_scores(runs, seed, noise_sd):
     corrections, found = {"tfce": "TFCE", "none": "none", "bonferroni": "Bonferroni", "fdr": "FDR"}, {}
     for run in range(runs):
-        eeg = simulate_eeg([seed, run])
+        eeg = simulate_eeg([seed, run], noise_sd)
         fit = xlmm.fit(eeg, EEG_FORMULA)
         for scheme, name in (("labels", "Label shuffle"), ("flip", "Flip")):
             null = xlmm.permute(eeg, fit, n_resamples=500, scheme=scheme, seed=run)
@@ -78,9 +85,9 @@ def refit(n_permutations, seed):
     """The shuffle on marginal data, against a new mixed model at every feature for each of the same shuffles."""
     eeg = simulate_eeg([seed, 0])
     trials, y = eeg["trial"].to_dataframe().reset_index(drop=True), eeg.values.reshape(len(eeg), -1)
-    fit, start = xlmm.fit(eeg, EEG_FORMULA), time.process_time()
+    fit = xlmm.fit(eeg, EEG_FORMULA)
     null = xlmm.permute(xlmm.marginalize(eeg, fit), fit, n_resamples=n_permutations, seed=seed).compute()
-    middle, refitted = time.process_time(), []
+    start, refitted = time.process_time(), []
     plan = Analysis(trials, EEG_FORMULA, None, Corrector(None, xr.DataArray(0.0), 1)).plan
     strata = shuffle.choose_strata(plan, plan.terms[0], trials, None).codes
     for order in draws.permutations(draws.uniforms(seed, range(n_permutations), len(y)), strata):
@@ -102,15 +109,14 @@ def refit(n_permutations, seed):
             ["Largest difference, in steps", "2", int(steps.max())],
             ["Decisions that differ", "0", np.sum((quick_p <= 0.05) != (exact_p <= 0.05))],
             ["Least correlation between t maps", "above 0.99", f"{r:.6f}"],
-            ["One refit", "256 ms", f"{1e3 * (end - middle) / np.size(refitted):.3f} ms"],
-            ["Time of the refits over the shuffle's", "above 300", f"{(end - middle) / (middle - start):.0f}"],
+            ["One refit", "256 ms", f"{1e3 * (end - start) / np.size(refitted):.3f} ms"],
         ],
     )
 
 
 def main():
     options = parser(__doc__, runs=2000)
-    options.add_argument("--eeg-runs", type=int, default=10)
+    options.add_argument("--eeg-runs", type=int, default=5)
     options.add_argument("--permutations", type=int, default=500)
     options.add_argument("--studies", nargs="+", choices=["univariate", "eeg", "refit"])
     args = options.parse_args()

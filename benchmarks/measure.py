@@ -7,26 +7,33 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "DASK_NUM_WORKERS")
 
 
-def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int) -> Any:
+def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int, first: int = 0) -> Any:
     """Call a module-level function of the running benchmark in a new process that has only `cores` cores."""
     module = sys.modules[job.__module__].__spec__.name
     code = f"import json, sys, {module} as m; print(json.dumps(m.{job.__name__}(*json.loads(sys.argv[1]))))"
     run = subprocess.run(
         [sys.executable, "-W", "ignore", "-c", code, json.dumps(arguments, default=str)],
         env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(cores)),
-        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
+        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + cores]),
         capture_output=True,
         text=True,
     )
     if run.returncode:
         raise RuntimeError(f"{job.__name__} failed:\n{run.stderr}")
     return json.loads(run.stdout.splitlines()[-1])
+
+
+def side_by_side(job: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """Call it on each of two cores at once. The processes share nothing but the hardware."""
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(lambda core: in_fresh_process(job, *arguments, cores=1, first=core), (0, 1)))
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:

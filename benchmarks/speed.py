@@ -1,4 +1,4 @@
-"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about five minutes.
+"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about eight minutes.
 
 python -m benchmarks.speed
 """
@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 import xlmm
-from benchmarks.measure import in_fresh_process, peak_megabytes, seconds, verdict
+from benchmarks.measure import in_fresh_process, peak_megabytes, seconds, side_by_side, verdict
 
 FORMULA = "~ condition + (1|subject) + (1|item)"
 SLOPE_FORMULA = "~ condition + (1 + condition|subject) + (1|item)"
@@ -120,7 +120,7 @@ def lmeeeg_analysis(path: str) -> float:
     fitting = seconds(lambda: fit(w.values[:, ::20, ::12])) * w[0].size / 30
     # A permutation's cost depends on the data's size and not on their having been marginalized.
     centred = (w.groupby("subject") - w.groupby("subject").mean()).transpose(*w.dims).values
-    full = dataclasses.replace(fits[-1], marginal_eeg=centred, n_channels=w.shape[1], n_times=w.shape[2])
+    full = dataclasses.replace(fits[-1], marginal_eeg=centred, n_locations=w.shape[1], n_times=w.shape[2])
     effect = full.design_spec.fixed_column_names[1]
     few, more = (
         seconds(lambda n=n: lmeeeg.permute_fixed_effect(full, effect, "tfce", n_permutations=n, verbose=False))
@@ -152,6 +152,7 @@ def main() -> None:
         in_fresh_process(write_workload, path, cores=2)
         ours, tfce = in_fresh_process(stages, path, cores=1), in_fresh_process(tfce_per_map, path, cores=1)
         one, two = (in_fresh_process(whole_test, path, cores=cores) for cores in (1, 2))
+        apart = side_by_side(whole_test, path)
         glmm, slope = (
             in_fresh_process(glmm_fits, path, *job, cores=1) for job in ((FORMULA, 600), (SLOPE_FORMULA, 150))
         )
@@ -173,6 +174,14 @@ def main() -> None:
         faster("Whole `test`, 2,000 resamples, two cores", two["time"], "`glmm`'s fits", glmm, 10),
         faster("The same", two["time"], "`lmeeeg`", lmeeeg, 200),
         faster("The same", two["time"], "one core", one["time"], 1.7),
+        [
+            "The machine's limit: two one-core analyses at once",
+            f"{np.mean([own['time'] for own in apart]):.3g} s each",
+            f"one alone {one['time']:.3g} s",
+            f"{sum(one['time'] / own['time'] for own in apart):.3g}×",
+            "",
+            "",
+        ],
         [
             "Peak memory beyond the data",
             f"{two['peak']:.0f} MB",

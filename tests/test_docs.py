@@ -19,7 +19,7 @@ BLOCK = re.compile(r"```python\n(.*?)```", re.S)
 def names():
     """What a page may take for granted."""
     eeg, formula = xlmm.datasets.crossed_erp(n_channels=64, sfreq=20), "~ condition + group + (1|subject) + (1|item)"
-    power = xr.concat([eeg**2, eeg], "frequency").assign_coords(frequency=[4.0, 8.0])
+    power = eeg.drop_vars("frequency") ** 2 * xr.DataArray([1.0, 0.5], {"frequency": [4.0, 8.0]})
     result = eeg.lmm.test(formula, n_resamples=99, seed=1)
     return {
         "xlmm": xlmm,

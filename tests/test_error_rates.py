@@ -47,16 +47,21 @@ def test_every_correction_holds_its_error_rate(case):
     simulator = Simulator(table, (), case.noise, space)
     analysis = Analysis(table, case.formula, case.term, Corrector("none", template, 99))
     correctors = [Corrector(name, template, 99) for name in names]
-    found = []
-    for run in range(RUNS):
-        y = simulator.draw(rng).reshape(len(table), -1)
+
+    def significant(run, effect=0.0):
+        y = (simulator.draw(rng) + effect).reshape(len(table), -1)
         null = analysis.flip_null(analysis.plan, y, fit_gaussian(analysis.design, y), run)
         blocks = list(null.blocks)
-        found.append([corrector.p(null._replace(blocks=blocks)) <= 0.05 for corrector in correctors])
+        return [corrector.p(null._replace(blocks=blocks)) <= 0.05 for corrector in correctors]
+
+    found = [significant(run) for run in range(RUNS)]
     rates = dict(zip(names, np.any(found, axis=2).mean(axis=0))) | {"none": np.mean(found, axis=(0, 2))[-1]}
-    assert all(0 < rate <= 0.09 for rate in rates.values()), rates
+    assert max(rates.values()) <= 0.09, str(rates)
+    bump = np.hanning(space.shape[-1]) * (table["c"] == "b").to_numpy()[:, None, None, None]
+    assert np.any(significant(RUNS, 4 * bump), axis=1).all(), "a correction that never rejects would pass the above"
 
 
+@pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning")
 def test_least_squares_on_marginal_data_reproduces_the_mixed_model():
     from statsmodels.api import OLS
 

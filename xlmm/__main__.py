@@ -1,6 +1,6 @@
 """`python -m xlmm` is the `xlmm` command."""
 
-from xlmm._cli import main
+from xlmm._cli import command
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(command())

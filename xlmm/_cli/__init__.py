@@ -1,5 +1,6 @@
 """The `xlmm` command. Whatever goes wrong ends as one line on standard error and a non-zero status."""
 
+import gc
 import io
 import os
 import signal
@@ -11,6 +12,15 @@ from contextlib import contextmanager
 from typing import Any
 
 from xlmm._cli.arguments import UsageError, in_flags, parse
+
+
+def command() -> int:
+    """`main` in a process of its own."""
+    # Importing and compiling make millions of lasting objects, and looking for cycles among them takes seconds.
+    gc.set_threshold(100_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

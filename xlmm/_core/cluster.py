@@ -1,11 +1,13 @@
 """Run a task graph on a dask.distributed cluster."""
 
+import sys
 import time
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
 import dask.base
+import dask.threaded
 from dask.sizeof import sizeof
 
 _SCATTER_BYTES = 2**14  # smaller values travel in the graph
@@ -13,9 +15,17 @@ _ATTEMPTS = 4
 _POLL = 0.5  # seconds
 
 
+def current_scheduler() -> Any:
+    """The function with which dask would compute a graph."""
+    # Asking dask imports distributed, which is slow. No client can be open before that is imported.
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        return dask.threaded.get
+    return dask.base.get_scheduler() or dask.threaded.get
+
+
 def open_client() -> Any:
     """The dask.distributed client that computations go to, if there is one."""
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    client = getattr(current_scheduler(), "__self__", None)
     return client if hasattr(client, "scatter") else None
 
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-import dask.base
 import dask.local
 import dask.threaded
 from dask.callbacks import Callback
@@ -16,7 +15,7 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 from tqdm.auto import tqdm
 
-from xlmm._core.cluster import open_client, run_on_cluster
+from xlmm._core.cluster import current_scheduler, open_client, run_on_cluster
 
 _HELD = "xlmm-held"
 _PROGRESS_DELAY = 0.5  # seconds of work before a bar appears
@@ -74,7 +73,7 @@ def run(*work: Parts, description: str, in_memory: bool = False) -> list[list[An
     """
     keys = [key for parts in work for key in parts.keys]
     graph, _ = cull(_merge(work), keys)
-    get = dask.base.get_scheduler() or dask.threaded.get
+    get = current_scheduler()
     with tqdm(total=len(graph), desc=description, unit="task", delay=_PROGRESS_DELAY, leave=False) as bar:
         if (client := open_client()) is not None:
             held = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith(_HELD)]

@@ -20,7 +20,7 @@ from xlmm._core.cluster import open_client
 from xlmm._core.graph import Parts
 from xlmm._core.spill import Spilled, require_disk
 
-_TILE_VALUES = 2**22
+_TILE_VALUES = 3 * 2**20
 _TILE_FEATURES = 1024
 _SPILL_BYTES = 2**26  # all trials of one chunk's features are joined in memory up to this size
 

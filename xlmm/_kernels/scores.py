@@ -66,14 +66,24 @@ def level_scores(
 
 
 @kernel
-def noise_share(noise: np.ndarray, index: np.ndarray, value: np.ndarray, influence: np.ndarray) -> np.ndarray:
-    """The sum over trials and over the rows of `influence` of (A_i noise_i)²."""
-    out, a = np.zeros(noise.shape[1]), np.zeros((influence.shape[0], noise.shape[1]))
-    for i in range(noise.shape[0]):
+def noise_share(
+    y: np.ndarray, own_index: np.ndarray, own_value: np.ndarray, coefficients: np.ndarray, index: np.ndarray,
+    value: np.ndarray, influence: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    """The sum over trials and over the rows of `influence` of (A_i noise_i)²; noise is y less a fit of its own."""
+    width = y.shape[1]
+    out, noise, a = np.zeros(width), np.zeros(width), np.zeros((influence.shape[0], width))
+    for i in range(y.shape[0]):
+        for f in range(width):
+            noise[f] = y[i, f]
+        for entry in range(own_index.shape[1]):
+            column, weight = own_index[i, entry], own_value[i, entry]
+            for f in range(width):
+                noise[f] -= weight * coefficients[column, f]
         _trial_influence(index, value, i, influence, a)
         for j in range(a.shape[0]):
-            for f in range(noise.shape[1]):
-                x = a[j, f] * noise[i, f]
+            for f in range(width):
+                x = a[j, f] * noise[f]
                 out[f] += x * x if x == x else 0.0
     return out
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlmm._kernels.trials import project, subtract
+from xlmm._kernels.scores import noise_share
+from xlmm._kernels.trials import project
 from xlmm._model.design import GroupingFactor
-from xlmm._model.sparse import sparse_design
+from xlmm._model.sparse import SparseDesign, sparse_design
 
 
 class _Inverse(NamedTuple):
@@ -33,10 +34,14 @@ class NoiseRegression:
         self._sparse = sparse_design(x, factors)
         self._inverses: dict[bytes, _Inverse] = {}
 
-    def residuals(
-        self, y: np.ndarray, patterns: Sequence[tuple[np.ndarray | None, np.ndarray]]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The residuals of a (trial, feature) matrix, and each feature's trials per residual degree of freedom."""
+    def share(
+        self,
+        y: np.ndarray,
+        patterns: Sequence[tuple[np.ndarray | None, np.ndarray]],
+        model: SparseDesign,
+        influence: np.ndarray,
+    ) -> np.ndarray:
+        """The variance that the noise in a (trial, feature) matrix gives the model's estimates; NaN if unknown."""
         sparse, rows, zeros = self._sparse, np.arange(len(y)), np.zeros(y.shape[1])
         dy, _ = project(y, rows, np.zeros(len(y)), zeros, sparse.index, sparse.value, sparse.n_columns)
         coefficients, inflation = np.zeros(dy.shape), zeros.copy()
@@ -48,7 +53,9 @@ class NoiseRegression:
             own -= (inverse.own @ (inverse.b @ rest).reshape(stacked)).reshape(first, -1)
             coefficients[:, members] = np.vstack([own, rest])
             inflation[members] = (len(y) if present is None else present.sum()) / inverse.df if inverse.df else 0
-        return subtract(y, rows, sparse.index, sparse.value, coefficients), inflation
+        lanes = np.ascontiguousarray(np.moveaxis(influence, 0, -1))
+        squares = noise_share(y, sparse.index, sparse.value, coefficients, model.index, model.value, lanes)
+        return np.where(inflation > 0, inflation * squares, np.nan)
 
     def _inverse(self, present: np.ndarray | None) -> _Inverse:
         key = b"" if present is None else present.tobytes()

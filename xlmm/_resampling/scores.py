@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xlmm._kernels.scores import level_scores, noise_share
+from xlmm._kernels.scores import level_scores
 from xlmm._kernels.system import influences
 from xlmm._kernels.trials import subtract
 from xlmm._model.design import Design
@@ -97,9 +97,7 @@ def _scores(plan: Plan, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> list[T
         influence = tested @ state.influence
         s = np.full(len(b), np.nan)
         if len(plan.units) > 1:
-            noise, inflation = plan.noise[position].residuals(state.residuals, state.patterns)
-            lanes = np.ascontiguousarray(np.moveaxis(influence, 0, -1))
-            s = np.where(inflation > 0, inflation * noise_share(noise, sparse.index, sparse.value, lanes), np.nan)
+            s = plan.noise[position].share(state.residuals, state.patterns, sparse, influence)
         shares = _variance_shares(plan, state.roots, influence) * variance[:, 0]
         units = [
             _unit_scores(unit, psi, h, b, forward, back, toward, term.k - np.delete(shares, unit.kept, 1).sum(axis=1))

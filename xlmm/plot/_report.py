@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 
 import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from xlmm._core.version import __version__
@@ -89,6 +90,7 @@ def report(result: xr.Dataset, path: str | os.PathLike, *, alpha: float = 0.05) 
 
 def _image(figure: Figure, description: str) -> str:
     picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=180, facecolor="white")
+    figure.set(dpi=180, facecolor="white")
+    FigureCanvasAgg(figure).print_png(picture)  # savefig would draw it twice
     data = base64.b64encode(picture.getvalue()).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'

@@ -68,7 +68,7 @@ def compare(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
         "n_parameters": counts,
         "chi2": chi2,
         "df": xr.full_like(chi2, df),
-        "p": xr.apply_ufunc(special.chdtrc, df if nested else np.nan, chi2, dask="allowed"),
+        "p": xr.apply_ufunc(special.chdtrc, df, chi2, dask="allowed").where(nested),
     }
     return xr.Dataset(variables, attrs=stamp("comparison"))
 

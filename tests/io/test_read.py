@@ -23,7 +23,6 @@ def eeg():
     return xr.DataArray(values, coords, ("trial", "channel", "time"), "signal", {"units": "uV"})
 
 
-@pytest.mark.filterwarnings("ignore:.*Zarr format 3 specification")
 def test_netcdf_and_zarr(eeg, tmp_path, monkeypatch):
     eeg.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
     eeg.transpose().to_netcdf(tmp_path / "classic.NC", engine="scipy")

@@ -63,7 +63,7 @@ def second_term(field, rng):
     return field.assign_coords(other=("trial", rng.normal(size=len(field))))
 
 
-def error(runs, seed):
+def error(runs, seed, match=""):
     """The last term of the formula has no effect in the population."""
     yield "Data", "Runs", "Family-wise error", "Runs that warn", "False findings without a warning"
     cases = {
@@ -73,8 +73,12 @@ def error(runs, seed):
         "Slope SD 0.25, drawn at every feature": (FORMULA, {"item_sd": 0}, slopes_everywhere),
         "Between items, item SD 1": (FORMULA, {"between_items": True}, None),
         "A second term, beside a real effect of 0.7": (INTERCEPTS + " + other", {"slope": 0.7}, second_term),
+        "No slopes, item SD 0": (FORMULA, {"item_sd": 0, "slope_sd": 0}, None),
+        "No slopes, item SD 1": (FORMULA, {"slope_sd": 0}, None),
     }
     for k, (name, (formula, options, change)) in enumerate(cases.items()):
+        if match not in name:
+            continue
         rng, hits = np.random.default_rng([1, k, seed]), []
         for run in range(runs // 3 if change is second_term else runs):
             field = meld_field(rng, pattern=PATTERNS[run % 3], size=35, **{"slope": 0, **options})
@@ -122,12 +126,15 @@ def main():
     options = parser(__doc__, 300)
     options.add_argument("--recovery-runs", type=int, default=20, help="for the first cell; the others get half")
     options.add_argument("--only", nargs="+", choices=["error", "recovery"], default=["error", "recovery"])
+    options.add_argument("--match", default="", help="only the error rates whose name has this text")
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
-    for part, runs in ((error, arguments.runs), (recovery, arguments.recovery_runs)):
-        if part.__name__ in arguments.only:
-            rows = part(runs, arguments.seed)
-            table(next(rows), rows)
+    parts = {
+        "error": error(arguments.runs, arguments.seed, arguments.match),
+        "recovery": recovery(arguments.recovery_runs, arguments.seed),
+    }
+    for name in arguments.only:
+        table(next(parts[name]), parts[name])
 
 
 if __name__ == "__main__":

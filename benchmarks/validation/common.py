@@ -22,14 +22,15 @@ def rate(outcomes, runs: int | None = None, digits: int = 3) -> str:
     return f"{hits / runs:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
 
 
-def mean(values, digits: int = 3) -> str:
-    """The mean of the finite values with its 95% t interval."""
+def mean(values, digits: int = 3, bounds: tuple[float, float] = (-np.inf, np.inf)) -> str:
+    """The mean of the finite values with its 95% t interval, cut at the bounds."""
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
     if len(values) < 2:
         return f"{values[0]:.{digits}f}" if len(values) else "undefined"
     centre, half = values.mean(), stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
-    return f"{centre:.{digits}f} ({centre - half:.{digits}f}–{centre + half:.{digits}f})"
+    low, high = np.clip([centre - half, centre + half], *bounds)
+    return f"{centre:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

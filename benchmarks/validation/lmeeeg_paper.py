@@ -67,17 +67,21 @@ def eeg_scores(runs, seed, noise_sd):
     corrections, found = {"tfce": "TFCE", "none": "none", "bonferroni": "Bonferroni", "fdr": "FDR"}, {}
     for run in range(runs):
         eeg = simulate_eeg([seed, run], noise_sd)
-        fit = xlmm.fit(eeg, EEG_FORMULA)
+        fit, size = xlmm.fit(eeg, EEG_FORMULA), abs(sim.truth(eeg)["beta"].isel(coef=1, drop=True))
         for scheme, name in (("labels", "Label shuffle"), ("flip", "Flip")):
             null = xlmm.permute(eeg, fit, n_resamples=500, scheme=scheme, seed=run)
             for key, result in xlmm.correct(null, list(corrections) if scheme == "labels" else ["tfce"]).items():
-                found.setdefault(f"{name}, {corrections[key]}", []).append(sim.scores(result, eeg).squeeze("term"))
+                core = (result["p"] <= 0.05).where(size >= size.max() / 2).mean()
+                scores = sim.scores(result, eeg).squeeze("term").assign(core=core)
+                found.setdefault(f"{name}, {corrections[key]}", []).append(scores)
     print(f"{float(sim.truth(eeg)['effect'].sel(term='condition').mean()):.1%} of the features have the effect.\n")
-    measures = ("power", "precision", "false_positive_rate", "mcc")
-    ours = ([name, *(mean([one[m] for one in scores]) for m in measures)] for name, scores in found.items())
+    measures = ("power", "precision", "false_positive_rate", "mcc", "core")
+    ours = (
+        [name, *(mean([one[m] for one in scores], bounds=(0, 1)) for m in measures)] for name, scores in found.items()
+    )
     table(
-        ["Test and correction", "Power", "Precision", "False-positive rate", "MCC"],
-        [["Paper: label shuffle, TFCE", "0.848", "0.858", "0.020", "0.833"], *ours],
+        ["Test and correction", "Power", "Precision", "False-positive rate", "MCC", "Power above half the peak"],
+        [["Paper: label shuffle, TFCE", "0.848", "0.858", "0.020", "0.833", "–"], *ours],
     )
 
 

@@ -1,6 +1,6 @@
 """MELD's error rates and its recovery of the patterns of Nielson and Sederberg (2017).
 
-python -m benchmarks.validation.meld [--runs 300] [--recovery-runs 20] [--only error recovery]
+python -m benchmarks.validation.meld [--runs 300] [--recovery-runs 40] [--only error default recovery]
 """
 
 import warnings
@@ -20,6 +20,7 @@ from xlmm.datasets import meld_field
 
 FORMULA = "~ condition + (condition|subject) + (1|item)"
 INTERCEPTS = "~ condition + (1|subject) + (1|item)"
+PARTS = ("error", "default", "recovery")
 PATTERNS = ("central", "split", "dispersed")
 
 
@@ -63,9 +64,14 @@ def second_term(field, rng):
     return field.assign_coords(other=("trial", rng.normal(size=len(field))))
 
 
-def error(runs, seed, match=""):
-    """The last term of the formula has no effect in the population."""
-    yield "Data", "Runs", "Family-wise error", "Runs that warn", "False findings without a warning"
+def null_fields(runs, seed, match):
+    """Name, formula and (field, seed) pairs. The last term of the formula has no effect in the population."""
+
+    def draw(rng, options, change):
+        for run in range(runs // 3 if change is second_term else runs):
+            field = meld_field(rng, pattern=PATTERNS[run % 3], size=35, **{"slope": 0, **options})
+            yield change(field, rng) if change else field, rng.integers(2**31)
+
     cases = {
         "As described: item SD 1, slope SD 0.1": (FORMULA, {}, None),
         "As in the paper's script: item SD 0": (FORMULA, {"item_sd": 0}, None),
@@ -77,16 +83,29 @@ def error(runs, seed, match=""):
         "No slopes, item SD 1": (FORMULA, {"slope_sd": 0}, None),
     }
     for k, (name, (formula, options, change)) in enumerate(cases.items()):
-        if match not in name:
-            continue
-        rng, hits = np.random.default_rng([1, k, seed]), []
-        for run in range(runs // 3 if change is second_term else runs):
-            field = meld_field(rng, pattern=PATTERNS[run % 3], size=35, **{"slope": 0, **options})
-            plan, problem, observed = setup(change(field, rng) if change else field, formula, rng.integers(2**31))
+        if match in name:
+            yield name, formula, draw(np.random.default_rng([1, k, seed]), options, change)
+
+
+def error(runs, seed, match):
+    yield "Data", "Runs", "Family-wise error", "Runs that warn", "False findings without a warning"
+    for name, formula, fields in null_fields(runs, seed, match):
+        hits = []
+        for field, own in fields:
+            plan, problem, observed = setup(field, formula, own)
             p = p_values(problem, observed, 99, give_up=True)
             hits.append([(p[-1] <= 0.05).any(), warned(plan, problem, observed, p)])
         found, warning = np.transpose(hits)
         yield name, len(hits), rate(found), rate(warning), rate(found & ~warning)
+
+
+def default_error(runs, seed, match):
+    """The default test on the same fields, with intercepts only."""
+    yield "Data", "Runs", "Family-wise error of `test`"
+    for name, formula, fields in null_fields(runs, seed, match):
+        formula = formula.replace(FORMULA, INTERCEPTS)
+        hits = [(xlmm.test(field, formula, n_resamples=99, seed=own)["p"][-1] <= 0.05).any() for field, own in fields]
+        yield name, len(hits), rate(hits)
 
 
 def t_and_tfce(field, problem, n_resamples):
@@ -119,18 +138,19 @@ def recovery(runs, seed, n_resamples=199):
         name = f"{pattern}{'% central' * isinstance(pattern, int)}, slope {slope}, item SD {item_sd}"
         for method, rows in scores.items():
             *means, errors = np.transpose(rows)
-            yield name, count, method, *(mean(values, 2) for values in means), int(errors.sum())
+            yield name, count, method, *(mean(values, 2, (0, 1)) for values in means), int(errors.sum())
 
 
 def main():
     options = parser(__doc__, 300)
-    options.add_argument("--recovery-runs", type=int, default=20, help="for the first cell; the others get half")
-    options.add_argument("--only", nargs="+", choices=["error", "recovery"], default=["error", "recovery"])
+    options.add_argument("--recovery-runs", type=int, default=40, help="for the first cell; the others get half")
+    options.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options.add_argument("--match", default="", help="only the error rates whose name has this text")
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
     parts = {
         "error": error(arguments.runs, arguments.seed, arguments.match),
+        "default": default_error(arguments.runs, arguments.seed, arguments.match),
         "recovery": recovery(arguments.recovery_runs, arguments.seed),
     }
     for name in arguments.only:

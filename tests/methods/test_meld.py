@@ -87,12 +87,12 @@ def test_component_t_matches_lme4(tmp_path):
     assert result["component_stat"][0, 0] == pytest.approx(float(t), rel=1e-3)
 
 
-def test_it_recovers_a_dispersed_pattern():
+def test_it_recovers_a_dispersed_pattern_better_than_a_paired_t_with_tfce():
     field = xlmm.datasets.meld_field(pattern="dispersed", size=50, item_sd=0, slope_sd=0)
     result = meld(field)
-    warnings.simplefilter("ignore", xlmm.ConvergenceWarning)
-    default = field.lmm.test(FORMULA, n_resamples=19, seed=1)
-    assert xlmm.sim.scores(result, field)["mcc"] > max(0.72, xlmm.sim.scores(default, field)["mcc"])
+    differences = field.lmm.two_stage("~ condition")["subject_beta"].isel(effect=1, drop=True)
+    paired = differences.lmm.test("~ 1", dim="subject", seed=1).assign_coords(term=["condition"])
+    assert xlmm.sim.scores(result, field)["mcc"] > max(0.72, xlmm.sim.scores(paired, field)["mcc"])
 
 
 def test_it_finds_the_known_effect_in_a_recording():

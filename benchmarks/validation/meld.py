@@ -51,6 +51,7 @@ def warned(plan, problem, observed, p):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         meld_checks.check_terms(plan, "subject", problem.codes)
+        meld_checks.warn_of_items(problem, observed, p)
         meld_checks.warn_of_leaks(plan, problem.codes, p)
     return bool(caught) or any(map(meld_checks.disagrees, observed.reduction.disagreement, null))
 

@@ -95,6 +95,11 @@ def test_it_recovers_a_dispersed_pattern_better_than_a_paired_t_with_tfce():
     assert xlmm.sim.scores(result, field)["mcc"] > max(0.72, xlmm.sim.scores(paired, field)["mcc"])
 
 
+def test_large_item_variance_warns():
+    with pytest.warns(xlmm.ValidityWarning, match="differs much between levels of 'item'"):
+        meld(xlmm.datasets.meld_field(slope=1, size=35, item_sd=1, slope_sd=0))
+
+
 def test_it_finds_the_known_effect_in_a_recording():
     eeg = recording("uci_alcoholism").sel(channel=["PO7", "PO8", "O1", "O2"])[:, :, :128:4]
     result = meld(eeg[eeg["condition"] != "nomatch"], "~ condition + group + (1|subject)", terms="condition")

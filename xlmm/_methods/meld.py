@@ -92,8 +92,8 @@ def meld(
     Warns
     -----
     ValidityWarning
-        If a term is constant within items, if its effect differs between subjects, or if it may be taking up
-        another term's effect. MELD does not hold its error rate in those cases.
+        If a term is constant within items, if its effect differs between subjects, if items differ much, or if it may
+        be taking up another term's effect. MELD does not hold its error rate in those cases.
 
     Examples
     --------
@@ -127,6 +127,7 @@ def meld(
     p = corrected_p(stat, null.maxima)
     varying = map(checks.disagrees, observed.reduction.disagreement, null.disagreement)
     checks.warn_of_slopes([name for name, varies in zip(names, varying) if varies], unit)
+    checks.warn_of_items(problem, observed, p)
     checks.warn_of_leaks(plan, codes, p)
     _warn_of_failures(observed, null)
     attrs = {"scheme": "meld", "resampled_units": "trial", "n_resamples": n_resamples, "seed": seed, "exact": 0}

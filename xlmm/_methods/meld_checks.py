@@ -7,8 +7,9 @@ import pandas as pd
 
 from xlmm._core.warnings import ValidityWarning, warn
 from xlmm._correction.options import check_positive
-from xlmm._methods.meld_steps import FEWEST_SUBJECTS, FEWEST_TRIALS, Settings, informs, term_columns
+from xlmm._methods.meld_steps import FEWEST_SUBJECTS, FEWEST_TRIALS, Outcome, Problem, Settings, informs, term_columns
 from xlmm._model.design import Design
+from xlmm._model.gaussian import fit_gaussian
 from xlmm._model.table import group_codes, is_missing, require_columns
 from xlmm._resampling.plan import Plan, varies_within
 
@@ -16,6 +17,7 @@ _REMEDY = "Use test(), whose default resampling allows for this."
 _EXCESS = 3  # SDs of the permutation distribution
 _FEWEST_PERMUTATIONS = 19
 _CORRELATED = 0.1
+_LARGE_VARIANCE = 0.25  # relative to the residual's
 
 
 def check_settings(settings: Settings) -> Settings:
@@ -102,6 +104,28 @@ def warn_of_slopes(names: list[str], unit: str) -> None:
             f"The effect of {', '.join(map(repr, names))} differs between levels of {unit!r} by more than trial noise "
             "explains. MELD's shuffle removes those differences, even if the formula has a slope, so it can find an "
             f"effect that is zero in the population. {_REMEDY}",
+            ValidityWarning,
+        )
+
+
+def warn_of_items(problem: Problem, observed: Outcome, p: np.ndarray) -> None:
+    """Warn of a finding whose first component varies much over a factor, such as items, that the shuffle scatters."""
+    if not (p <= 0.05).any():
+        return
+    fitted = fit_gaussian(problem.design, np.ascontiguousarray(observed.reduction.scores[:, :1]), problem.reml)
+    factors, large = problem.design.factors, []
+    for factor, sd in zip(factors, np.split(fitted["sd"][0], np.cumsum([len(f.effects) for f in factors]))):
+        variance = np.mean(factor.z**2, axis=0) @ sd**2
+        if (
+            variance > _LARGE_VARIANCE * fitted["sigma"][0] ** 2
+            and varies_within(factor.codes[:, None], problem.codes).any()
+        ):
+            large.append(factor.name)
+    if large:
+        warn(
+            f"The first component differs much between levels of {', '.join(map(repr, large))}. The model removes that "
+            "variance from the data but cannot from the shuffled data, so p-values are somewhat too small (an error "
+            f"rate of 0.08 at 0.05 in simulations). {_REMEDY}",
             ValidityWarning,
         )
 

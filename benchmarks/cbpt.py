@@ -33,7 +33,7 @@ def mne_clusters(power, n_resamples=N_RESAMPLES):
     for channel in power.transpose("channel", ...):
         for term in ("category", "novelty"):
             groups = [own.values.astype(float) for _, own in channel.groupby(term)]
-            mne.stats.permutation_cluster_test(groups, n_permutations=n_resamples, seed=1, verbose="error")
+            mne.stats.permutation_cluster_test(groups, n_permutations=n_resamples, rng=1, verbose="error")
 
 
 def main():

@@ -18,6 +18,7 @@ from distributed import Client, LocalCluster
 import xlmm
 from tests.designs import crossed
 from xlmm._core import graph, tiles
+from xlmm._core.cluster import _fresh_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning", "ignore::xarray.SerializationWarning")
 FORMULA = "~ a + b + (1|subject) + (1|item)"
@@ -165,6 +166,15 @@ def test_long_work_shows_progress(data, monkeypatch, capsys):
     analyse(data, correction="max")
     shown = capsys.readouterr().err
     assert all(stage in shown for stage in ("Fitting", "Scoring", "Resampling"))
+
+
+def test_no_task_that_rests_on_scattered_data_keeps_its_name():
+    held, other = graph.Parts.held(2, 3), graph.Parts.literal(10)
+    work = held.map(pow, other).gather(sum)
+    tasks = work.graph | {"legacy": (abs, work.keys[0])}
+    (first, names), (second, _) = (_fresh_names(tasks, held.keys) for _ in range(2))
+    assert first.keys() & second.keys() == set(other.keys)
+    assert dask.get(first | {names[key]: value for key, value in zip(held.keys, (2, 3))}, names["legacy"]) == 60073
 
 
 @pytest.mark.parametrize("lazy", [False, True])

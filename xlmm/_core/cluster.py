@@ -1,12 +1,13 @@
 """Run a task graph on a dask.distributed cluster."""
 
 import sys
-import time
+import uuid
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
 import dask.base
+import dask.core
 import dask.threaded
 from dask.sizeof import sizeof
 
@@ -48,12 +49,14 @@ def run_on_cluster(client: Any, graph: dict[Any, Any], held: list[Any], keys: li
 def _attempt(client: Any, graph: dict[Any, Any], large: list[Any], keys: list[Any], bar: Any) -> Sequence[Any]:
     from distributed import wait
 
+    values = [graph[key].value for key in large]
+    graph, names = _fresh_names(graph, large)
+    large, keys = [names[key] for key in large], [names.get(key, key) for key in keys]
     watched = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith("xlmm-")]
     bar.total, sent, futures = len(watched), [], []
     try:
         if large:
-            _wait_until_forgotten(client, large)
-            sent = client.scatter([graph[key].value for key in large], hash=False)
+            sent = client.scatter(values, hash=False)
         futures = client.get(graph | dict(zip(large, sent)), keys, sync=False)
         while not all(future.done() for future in futures) and not any(f.status == "error" for f in futures):
             if any(future.status in ("lost", "cancelled") for future in sent):
@@ -61,7 +64,7 @@ def _attempt(client: Any, graph: dict[Any, Any], large: list[Any], keys: list[An
             try:
                 wait(futures, timeout=_POLL)
             except TimeoutError:
-                bar.update(len(watched) - client.run_on_scheduler(_count_tasks, watched, pending=True) - bar.n)
+                bar.update(len(watched) - client.run_on_scheduler(_count_pending, watched) - bar.n)
         return client.gather(futures)
     finally:
         # A traceback would keep them alive, and the workers busy, after an interrupt.
@@ -69,13 +72,30 @@ def _attempt(client: Any, graph: dict[Any, Any], large: list[Any], keys: list[An
             future.release()
 
 
-def _wait_until_forgotten(client: Any, keys: list[Any]) -> None:
-    """A scheduler that still knows these tasks from an earlier run would tie them to that run's scattered values."""
-    deadline = time.monotonic() + 10 * _POLL
-    while client.run_on_scheduler(_count_tasks, keys, pending=False) and time.monotonic() < deadline:
-        time.sleep(_POLL / 20)
+def _fresh_names(graph: dict[Any, Any], large: list[Any]) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """The graph with new keys for `large` and all that depends on them, and those keys by the old ones.
+
+    A worker that remembers a task from an earlier run would wait for ever for that run's scattered values.
+    """
+    (dependencies, dependents), token = dask.core.get_deps(graph), uuid.uuid4().hex
+    names: dict[Any, Any] = {}
+    stack = list(large)
+    while stack:
+        if (key := stack.pop()) not in names:
+            names[key] = (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}"
+            stack.extend(dependents[key])
+    renamed = {key: task for key, task in graph.items() if key not in names}
+    for key in names.keys() - set(large):
+        task, changed = graph[key], {own: names[own] for own in dependencies[key] if own in names}
+        if hasattr(task, "substitute"):
+            task = task.substitute(changed, key=names[key])
+        else:  # a tuple, as some of dask's own array operations still make
+            for old, new in changed.items():
+                task = dask.core.subs(task, old, new)
+        renamed[names[key]] = task
+    return renamed, names
 
 
-def _count_tasks(keys: list[Any], pending: bool, dask_scheduler: Any) -> int:
+def _count_pending(keys: list[Any], dask_scheduler: Any) -> int:
     known = (dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks)
-    return sum(not pending or task.state not in ("memory", "released") for task in known)
+    return sum(task.state not in ("memory", "released") for task in known)

@@ -147,6 +147,15 @@ def test_what_cannot_fit_is_refused_at_once():
         crossed().lmm.test(FORMULA, n_resamples=10**12)
 
 
+@pytest.fixture
+def interruptible():
+    """A process started in the background ignores SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_an_interrupt_abandons_the_remaining_work():
     started = []
 

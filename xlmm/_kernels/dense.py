@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xlmm._kernels.compile import inner
+from xlmm._kernels.compile import inlined, inner
 
 
 @inner
@@ -29,50 +29,53 @@ def invert_small(a: np.ndarray, index: int) -> float:
 def invert(a: np.ndarray) -> float:
     """Invert a positive definite matrix in place and return its log determinant, or NaN if it is not one.
 
-    Gauss-Jordan elimination that takes four pivots at a time, so each row is loaded a quarter as often.
+    The sweep operator, on four pivots at a time. It keeps the matrix symmetric, so the lower triangle is enough.
     """
-    size = a.shape[0]
-    rows, columns = np.zeros((4, size)), np.zeros((size, 4))
+    size, padded = np.uintp(a.shape[0]), np.uintp(-(-a.shape[0] // 4) * 4)
+    work, block = np.zeros((padded, padded)), np.zeros((4, 4))
+    panel, scaled = np.zeros((4, padded)), np.zeros((4, padded))
+    for i in range(size):
+        for j in range(size):
+            work[i, j] = a[i, j]
+    for i in range(size, padded):
+        work[i, i] = 1.0
     logdet = 0.0
-    for first in range(0, size, 4):
-        count = min(4, size - first)
-        for i in range(size):
-            for k in range(4):
-                columns[i, k] = 0.0
-            if not first <= i < first + count:
-                for k in range(count):
-                    columns[i, k] = a[i, first + k]
-                    a[i, first + k] = 0.0
-        logdet += _eliminate_among(a, first, count, rows)
-        for i in range(size):
-            c0, c1, c2, c3 = columns[i, 0], columns[i, 1], columns[i, 2], columns[i, 3]
-            for j in range(size):
-                a[i, j] -= c0 * rows[0, j] + c1 * rows[1, j] + c2 * rows[2, j] + c3 * rows[3, j]
+    for first in range(np.uintp(0), padded, np.uintp(4)):
+        for k in range(np.uintp(4)):
+            at = first + k
+            for j in range(first):
+                panel[k, j], work[at, j] = work[at, j], 0.0
+            for j in range(first, padded):
+                panel[k, j], work[j, at] = work[j, at], 0.0
+            for j in range(np.uintp(4)):
+                block[k, j], panel[k, first + j] = panel[k, first + j], -1.0 * (j == k)
+        logdet += _eliminate(block, panel, scaled)
+        for i in range(padded):
+            c0, c1, c2, c3 = panel[0, i], panel[1, i], panel[2, i], panel[3, i]
+            # Running past the diagonal to a multiple of 16 spares the vectorised loop its remainder.
+            for j in range(min(padded, (i | np.uintp(15)) + np.uintp(1))):
+                work[i, j] -= c0 * scaled[0, j] + c1 * scaled[1, j] + c2 * scaled[2, j] + c3 * scaled[3, j]
+    for i in range(size):
+        for j in range(i + np.uintp(1)):
+            a[i, j] = a[j, i] = -work[i, j]
     return logdet
 
 
-@inner
-def _eliminate_among(a: np.ndarray, first: int, count: int, rows: np.ndarray) -> float:
-    """Gauss-Jordan steps among the pivot rows alone, which are left in `rows` too."""
-    size = a.shape[0]
+@inlined
+def _eliminate(block: np.ndarray, panel: np.ndarray, scaled: np.ndarray) -> float:
+    """For block = L D L', turn `panel` into L^-1 panel, write D^-1 times that to `scaled`, and return log |D|."""
     logdet = 0.0
-    for k in range(count):
-        at = first + k
-        pivot = a[at, at]
-        logdet += np.log(pivot)
-        a[at, at] = 1.0
-        for j in range(size):
-            rows[k, j] = a[at, j] * (1.0 / pivot)
-        for i in range(first, first + count):
-            factor = a[i, at]
-            a[i, at] = 0.0
-            for j in range(size):
-                a[i, j] -= factor * rows[k, j]
-        for j in range(size):
-            a[at, j] = rows[k, j]
-    for k in range(count):
-        for j in range(size):
-            rows[k, j] = a[first + k, j]
+    for k in range(4):
+        logdet += np.log(block[k, k])
+        reciprocal = 1.0 / block[k, k]
+        for i in range(k + 1, 4):
+            factor = block[i, k] * reciprocal
+            for j in range(k + 1, 4):
+                block[i, j] -= factor * block[k, j]
+            for j in range(panel.shape[1]):
+                panel[i, j] -= factor * panel[k, j]
+        for j in range(panel.shape[1]):
+            scaled[k, j] = panel[k, j] * reciprocal
     return logdet
 
 
@@ -157,24 +160,29 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @inner
 def times(a: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """a @ x for a vector x."""
-    out = np.zeros(a.shape[0])
-    for i in range(a.shape[0]):
-        total = 0.0
+    """a @ x for a vector x. Four rows share each pass over x; past the end, the last row is repeated."""
+    out, last = np.zeros(a.shape[0]), np.uintp(a.shape[0] - 1)
+    for i0 in range(np.uintp(0), np.uintp(a.shape[0]), np.uintp(4)):
+        i1, i2, i3 = min(i0 + np.uintp(1), last), min(i0 + np.uintp(2), last), min(i0 + np.uintp(3), last)
+        t0 = t1 = t2 = t3 = 0.0
         for j in range(a.shape[1]):
-            total += a[i, j] * x[j]
-        out[i] = total
+            t0, t1, t2, t3 = t0 + a[i0, j] * x[j], t1 + a[i1, j] * x[j], t2 + a[i2, j] * x[j], t3 + a[i3, j] * x[j]
+        out[i0], out[i1], out[i2], out[i3] = t0, t1, t2, t3
     return out
 
 
 @inner
 def combine_rows(x: np.ndarray, a: np.ndarray) -> np.ndarray:
-    """x @ a for a vector x."""
-    out = np.zeros(a.shape[1])
-    for i in range(a.shape[0]):
+    """x @ a for a vector x. Four rows share each pass over the result."""
+    out, odd = np.zeros(a.shape[1]), a.shape[0] % 4
+    for i in range(odd):
         weight = x[i]
         for j in range(a.shape[1]):
             out[j] += weight * a[i, j]
+    for i in range(odd, a.shape[0], 4):
+        x0, x1, x2, x3 = x[i], x[i + 1], x[i + 2], x[i + 3]
+        for j in range(a.shape[1]):
+            out[j] += x0 * a[i, j] + x1 * a[i + 1, j] + x2 * a[i + 2, j] + x3 * a[i + 3, j]
     return out
 
 
@@ -184,4 +192,14 @@ def minus(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     out = np.zeros(a.shape[0])
     for i in range(a.shape[0]):
         out[i] = a[i] - b[i]
+    return out
+
+
+@inner
+def transposed(a: np.ndarray) -> np.ndarray:
+    """A contiguous copy of a'."""
+    out = np.empty((a.shape[1], a.shape[0]))
+    for i in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[j, i] = a[i, j]
     return out

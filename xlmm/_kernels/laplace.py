@@ -17,9 +17,10 @@ import numpy as np
 
 from xlmm._kernels.compile import inner, kernel
 from xlmm._kernels.dense import combine_rows, dot, invert_small, minus, times
-from xlmm._kernels.derivatives import fixed_covariance, level_sums, traces, without_fixed
+from xlmm._kernels.derivatives import fixed_covariance
 from xlmm._kernels.newton import Directions, parametrise
 from xlmm._kernels.system import Factorisation, Layout, Products, cross_products, factorise, influence, per_level, solve
+from xlmm._kernels.traces import level_sums, traces, without_fixed
 
 _LONGEST_STEP = 3.0
 _MAX_STEPS = 100
@@ -230,7 +231,7 @@ def slopes(layout: Layout, outcome: Outcome, mode: Mode, count: int) -> tuple[np
     slope, second, pull = np.zeros(mode.roots.shape), np.zeros((0, 0)), np.zeros(scores.shape[0])
     if layout.blocks.shape[0]:
         owner, delta = mode.directions.owner[:count], mode.directions.delta[:count]
-        slope, second = traces(layout, mode.products, mode.system, owner, delta, np.bool_(True))
+        slope, second = traces(layout, mode.products, mode.system, mode.roots, owner, delta, np.bool_(True))
         # What moves eta moves the weights, less the part that the modes take back.
         direct = _column_sums(outcome, _determinant_slopes(layout, outcome, mode), scores.shape[0])
         pull = solve(mode.products, mode.system, direct, 0.0).scores

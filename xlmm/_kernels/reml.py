@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xlmm._kernels.compile import inlined, inner, kernel
-from xlmm._kernels.dense import combine_rows, dot, eigen, invert_small, times
-from xlmm._kernels.derivatives import covariance_derivatives, directed, fixed_covariance, level_sums, quadratics, traces
+from xlmm._kernels.dense import dot, eigen, invert_small
+from xlmm._kernels.derivatives import Pulls, coefficient_change, covariance_derivatives, fixed_covariance, quadratics
 from xlmm._kernels.newton import (
     FLAT,
     Directions,
@@ -17,7 +17,8 @@ from xlmm._kernels.newton import (
     newton_step,
     parametrise,
 )
-from xlmm._kernels.system import Factorisation, Layout, Products, Solution, factorise, per_level, solve
+from xlmm._kernels.system import Factorisation, Layout, Products, Solution, factorise, solve
+from xlmm._kernels.traces import level_sums, traces
 
 _TOLERANCE = 1e-10  # on twice the deviance still to gain
 _STALLED = 1e-4  # the same, where rounding error stops the line search first
@@ -78,22 +79,22 @@ def _score_products(layout: Layout, solution: Solution, size: int) -> np.ndarray
 @inlined
 def _derivatives(
     layout: Layout, products: Products, point: _Point, reml: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The deviance's gradient and Hessian, and the gradient of minus the log residual sum of squares."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Pulls]:
+    """The deviance's gradient and Hessian, the gradient of minus the log residual sum of squares, and the pulls."""
     df, directions, solution = products.n - layout.n_fixed * reml, point.directions, point.solution
-    slope, hessian = traces(layout, products, point.system, directions.owner, directions.delta, reml)
+    slope, hessian = traces(layout, products, point.system, point.roots, directions.owner, directions.delta, reml)
     observed = _score_products(layout, solution, slope.shape[1])
     shrinkage = along(directions, observed)
     for f in range(slope.shape[0]):
         for a in range(slope.shape[1]):
             for b in range(slope.shape[1]):
                 slope[f, a, b] -= df * observed[f, a, b]
-    forms = quadratics(layout, products, point.system, directions.owner, directions.delta, solution.scores)
+    forms, pulls = quadratics(layout, products, point.system, directions.owner, directions.delta, solution.scores)
     for i in range(hessian.shape[0]):
         for j in range(i + 1):
             hessian[i, j] = df * (2.0 * forms[i, j] / solution.rss - shrinkage[i] * shrinkage[j]) - hessian[i, j]
     add_curvature(directions, slope, hessian)
-    return along(directions, slope), hessian, shrinkage
+    return along(directions, slope), hessian, shrinkage, pulls
 
 
 @inlined
@@ -113,7 +114,7 @@ def _minimise(
     for count in range(_MAX_STEPS):
         if not point.solution.rss > 1e-13 * yy or not np.isfinite(point.deviance):
             break
-        gradient, hessian, shrinkage = _derivatives(layout, products, point, reml)
+        gradient, hessian, shrinkage, pulls = _derivatives(layout, products, point, reml)
         values, vectors = eigen(hessian)
         step, gain = newton_step(gradient, values, vectors, layout.levels[0])
         close = dot(step, step) < last_step * last_step
@@ -130,7 +131,7 @@ def _minimise(
                 out.deviance[feature], out.converged[feature] = deviance, close or gain < _STALLED
                 for i in range(step.shape[0]):
                     step[i] *= close
-                _record(layout, products, point, reml, step, shrinkage, values, vectors, out, feature)
+                _record(layout, products, point, reml, step, shrinkage, pulls, values, vectors, out, feature)
             break
         point = trial
 
@@ -143,6 +144,7 @@ def _record(
     reml: bool,
     step: np.ndarray,
     shrinkage: np.ndarray,
+    pulls: Pulls,
     values: np.ndarray,
     vectors: np.ndarray,
     out: Estimates,
@@ -157,42 +159,14 @@ def _record(
         for a in range(target.shape[1]):
             for b in range(target.shape[1]):
                 target[f, a, b] = covariance[f, a, b]
-    _move_coefficients(
-        layout, products, point.system, point.solution, directions.owner, directions.delta, step,
-        out.coefficients[feature],
-    )  # fmt: skip
+    change = coefficient_change(layout, products, point.system, covariances(point.roots), pulls, step)
+    for j in range(change.shape[0]):
+        out.coefficients[feature, j] = point.solution.coefficients[j] + change[j]
     _write_covariance(
         fixed_covariance(point.system.q, p)[0],
         covariance_derivatives(layout, products, point.system, directions.owner, directions.delta),
         step, shrinkage, values, vectors, products.n - p * reml, out.fixed_covariance[feature], out.spread[feature],
     )  # fmt: skip
-
-
-@inlined
-def _move_coefficients(
-    layout: Layout,
-    products: Products,
-    system: Factorisation,
-    solution: Solution,
-    owner: np.ndarray,
-    delta: np.ndarray,
-    step: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """A change dG in the covariances moves the modes by x = dG Z' e, less the fit of the outcome Z x."""
-    skip, x = layout.start[1], np.zeros(out.shape[0])
-    for i in range(step.shape[0]):
-        change = directed(layout, owner[i], delta[i], solution.scores)
-        for j in range(x.shape[0]):
-            x[j] += step[i] * change[j]
-    own, across = per_level(products.a, products.member, x), times(products.b, x[skip:])
-    back, rest = combine_rows(x, products.b), times(products.rr, x[skip:])
-    outcome = np.zeros(x.shape[0])
-    for j in range(x.shape[0]):
-        outcome[j] = own[j] + across[j] if j < skip else back[j - skip] + rest[j - skip]
-    absorbed = solve(products, system, outcome, 0.0).coefficients
-    for j in range(x.shape[0]):
-        out[j] = solution.coefficients[j] + x[j] - absorbed[j]
 
 
 @inner
@@ -234,8 +208,9 @@ def _moment_equations(
     layout: Layout, products: Products, point: _Point, reml: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The part of MINQUE that all outcomes share: tr(P Vi), and the eigensystem of the information."""
-    first, second = traces(layout, products, point.system, point.directions.owner, point.directions.delta, reml)
-    expected, df = along(point.directions, first), products.n - layout.n_fixed * reml
+    directions = point.directions
+    first, second = traces(layout, products, point.system, point.roots, directions.owner, directions.delta, reml)
+    expected, df = along(directions, first), products.n - layout.n_fixed * reml
     for i in range(expected.shape[0]):
         for j in range(i + 1):
             second[i, j] = second[j, i] = second[i, j] - expected[i] * expected[j] / df

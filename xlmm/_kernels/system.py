@@ -146,11 +146,14 @@ def bands(layout: Layout, matrices: np.ndarray, transpose: bool, fixed: float) -
 def band_left(band: np.ndarray, a: np.ndarray) -> np.ndarray:
     """M @ a, for M given by `bands`."""
     reach = band.shape[0] // 2
-    out = np.zeros(a.shape)
+    out = np.empty(a.shape)
     for i in range(a.shape[0]):
+        weight = band[reach, i]
+        for j in range(a.shape[1]):
+            out[i, j] = weight * a[i, j]
         for d in range(band.shape[0]):
             weight, source = band[d, i], np.uintp(i + d - reach)
-            if weight != 0.0:
+            if weight != 0.0 and d != reach:
                 for j in range(a.shape[1]):
                     out[i, j] += weight * a[source, j]
     return out
@@ -160,11 +163,14 @@ def band_left(band: np.ndarray, a: np.ndarray) -> np.ndarray:
 def band_right(a: np.ndarray, band: np.ndarray) -> np.ndarray:
     """a @ M', for M given by `bands`."""
     reach, size = band.shape[0] // 2, a.shape[1]
-    out = np.zeros(a.shape)
+    out = np.empty(a.shape)
+    for i in range(a.shape[0]):
+        for j in range(size):
+            out[i, j] = band[reach, j] * a[i, j]
     for d in range(band.shape[0]):
         # Unsigned indices spare the check for negative ones, which would stop the loop from vectorising.
         target, source = np.uintp(max(0, reach - d)), np.uintp(max(0, d - reach))
-        for i in range(a.shape[0]):
+        for i in range(a.shape[0] if d != reach else 0):
             for j in range(np.uintp(size - abs(d - reach))):
                 out[i, target + j] += band[d, target + j] * a[i, source + j]
     return out

@@ -1,4 +1,4 @@
-"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about five minutes.
+"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about six minutes.
 
 python -m benchmarks.speed
 """
@@ -71,19 +71,28 @@ def _trial_frame(w: xr.DataArray) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Categorical(w[name].values.astype(str)) for name in ("subject", "item", "condition")})
 
 
-def glmm_fits(path: str, formula: str, n_sampled: int) -> float:
-    """Scaled from evenly spaced features, whose likelihoods must be ours."""
+def fits(path: str, formula: str, n_sampled: int, rounds: int) -> dict[str, float]:
+    """Ours and glmm's in turn, so that both meet the same load on the host, and the best round of each.
+
+    glmm's time is scaled from evenly spaced features, whose likelihoods must be ours.
+    """
     import glmm
 
-    w = xr.load_dataarray(path, engine="h5netcdf")
+    w = _warm(path)
     y, frame = w.values.reshape(len(w), -1), _trial_frame(w)
     chosen = np.linspace(0, y.shape[1] - 1, n_sampled).astype(int)
-    frames, fits = [frame.assign(y=y[:, feature].astype(float)) for feature in chosen], []
-    glmm.fit(frames[0], f"y {formula}")
-    total = seconds(lambda: fits.extend(glmm.fit(one, f"y {formula}").loglik for one in frames))
-    ours = xr.DataArray(y[:, chosen], w["subject"].coords, ("trial", "feature")).lmm.fit(formula)["loglik"].values
-    assert np.all(ours > np.array(fits) - 1e-3) and np.median(np.abs(ours - fits)) < 1e-3
-    return total * y.shape[1] / n_sampled
+    frames = [frame.assign(y=y[:, feature].astype(float)) for feature in chosen]
+
+    def ours() -> np.ndarray:
+        return w.lmm.fit(formula)["loglik"].values.ravel()[chosen]
+
+    def theirs() -> np.ndarray:
+        return np.array([glmm.fit(one, f"y {formula}").loglik for one in frames])
+
+    excess = ours() - theirs()
+    assert excess.min() > -1e-3 and np.median(np.abs(excess)) < 1e-3
+    best = np.min([(seconds(ours), seconds(theirs)) for _ in range(rounds)], axis=0)
+    return {"ours": best[0], "theirs": best[1] * y.shape[1] / n_sampled}
 
 
 def tfce_per_map(path: str) -> dict[str, float]:
@@ -153,9 +162,8 @@ def main() -> None:
         ours, tfce = in_fresh_process(stages, path, cores=1), in_fresh_process(tfce_per_map, path, cores=1)
         one, two = (in_fresh_process(whole_test, path, cores=cores) for cores in (1, 2))
         apart = side_by_side(whole_test, path)
-        glmm, slope = (
-            in_fresh_process(glmm_fits, path, *job, cores=1) for job in ((FORMULA, 600), (SLOPE_FORMULA, 150))
-        )
+        fit = in_fresh_process(fits, path, FORMULA, 200, 7, cores=1)
+        slope = in_fresh_process(fits, path, SLOPE_FORMULA, 150, 2, cores=1)
         lmeeeg, start = in_fresh_process(lmeeeg_analysis, path, cores=2), in_fresh_process(start_up, folder, cores=2)
         small = in_fresh_process(small_case, cores=1)
 
@@ -166,12 +174,12 @@ def main() -> None:
         return [job, f"{own:.3g} s", f"{peer} {theirs:.3g} s", *verdict(own / theirs, target, False)]
 
     rows = [
-        faster("Fit, crossed intercepts, one thread", ours["fit"], "`glmm`", glmm, 40),
-        faster("Fit, with a subject slope, one thread", ours["slope"], "`glmm`", slope, 15),
+        faster("Fit, crossed intercepts, one thread", fit["ours"], "`glmm`", fit["theirs"], 40),
+        faster("Fit, with a subject slope, one thread", slope["ours"], "`glmm`", slope["theirs"], 15),
         slower("Fit, a subject missing at each of 20 channels", ours["missing"], "complete", ours["fit"], 2),
         slower("The same with a subject slope", ours["slope missing"], "complete", ours["slope"], 2),
         faster("TFCE maximum of one map, one thread", 1e3 * tfce["ours"], "`tfce`", 1e3 * tfce["theirs"], 2, "ms"),
-        faster("Whole `test`, 2,000 resamples, two cores", two["time"], "`glmm`'s fits", glmm, 10),
+        faster("Whole `test`, 2,000 resamples, two cores", two["time"], "`glmm`'s fits", fit["theirs"], 10),
         faster("The same", two["time"], "`lmeeeg`", lmeeeg, 200),
         faster("The same", two["time"], "one core", one["time"], 1.7),
         [

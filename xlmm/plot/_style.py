@@ -120,7 +120,9 @@ def set_axis(ax: Axes, which: str, dim: Dimension) -> np.ndarray:
     upright = which == "x" and sum(len(name) + 2 for name in names) > 30
     axis.set_major_locator(_FittingLabels(len(names), 1.05 * size))
     axis.set_major_formatter(lambda at, _: names[round(at)] if 0 <= round(at) < len(names) else "")
-    axis.set_tick_params(labelsize=size, length=2, pad=1.5, labelrotation=90 if upright else 0)
+    look: dict[str, Any] = {"labelsize": size, "length": 2, "pad": 1.5, "rotation": 90 if upright else 0}
+    if not look.items() <= axis.get_tick_params().items():  # restyling every tick would slow the explorer
+        axis.set_tick_params(**look)
     return np.arange(len(names), dtype=float)
 
 

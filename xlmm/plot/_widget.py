@@ -1,7 +1,6 @@
-"""The explorer's controls, and canvases that are redrawn only when what they show changes."""
+"""The explorer's controls, and what each of its panels shows."""
 
-import io
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -10,16 +9,11 @@ from typing import Any
 import ipywidgets as widgets
 import matplotlib as mpl
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.transforms import blended_transform_factory as _blend
-from PIL import Image
 
 from xlmm._correction.graph_forms import listing
 from xlmm._correction.table import clusters
 from xlmm.plot import _style as style
+from xlmm.plot._canvas import RC, Canvas
 from xlmm.plot._head import draw_scalp
 from xlmm.plot._raster import draw_curve, draw_raster
 from xlmm.plot._scene import Dimension, Scene, along
@@ -27,7 +21,6 @@ from xlmm.plot._tables import model_table
 from xlmm.plot._terms import term_maps, term_names
 from xlmm.plot._traces import coefficient_bands, draw_bands, estimate_bands
 
-_DPI = 110
 _ROW = {"flex_flow": "row wrap", "align_items": "flex-start"}
 _CSS = """<style>
 .xlmm-model .xlmm-tables { display: flex; flex-wrap: wrap; gap: 0 2em; align-items: flex-start; }
@@ -35,59 +28,6 @@ _CSS = """<style>
 .xlmm-model th { border-bottom: 1px solid #999; }
 .xlmm-model th:first-child, .xlmm-model td:first-child { text-align: left; }
 </style>"""
-
-
-class _Canvas:
-    """One panel as a picture. Its axes and ticks are kept between drawings: making them takes the longest."""
-
-    def __init__(self, width: float, height: float, margins: tuple[float, float, float, float]) -> None:
-        left, bottom, right, top = margins
-        figure = Figure((width, height), dpi=_DPI, facecolor="white")
-        self._agg = FigureCanvasAgg(figure)
-        box = (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
-        self.ax = figure.add_axes(box)
-        self.image = widgets.Image(format="png", layout={"max_width": "100%", "object_fit": "contain"})
-        self._content: Hashable = None
-        self._cursor: Hashable = None
-
-    def show(self, content: Hashable, draw: Callable[[Axes], Any], cursor: tuple) -> None:
-        """Draw if `content` is new. The cursor, (x, y) with None for no line, moves over a saved copy."""
-        if (content, cursor) == (self._content, self._cursor):
-            return
-        ax = self.ax
-        if content != self._content:
-            for artist in [*ax.lines, *ax.collections, *ax.images, *ax.patches, *ax.texts]:
-                artist.remove()
-            ax.relim()
-            ax.set_autoscale_on(True)
-            draw(ax)
-            # Fixed places spare matplotlib from measuring every tick label to find them.
-            ax.set_title(ax.get_title(), y=1.0)
-            ax.xaxis.set_label_coords(0.5, 0.04, _blend(ax.transAxes, ax.figure.dpi_scale_trans))
-            ax.xaxis.label.set_verticalalignment("bottom")
-            ax.yaxis.set_label_coords(0.16, 0.5, _blend(ax.figure.dpi_scale_trans, ax.transAxes))
-            self._agg.draw()
-            self._background = self._agg.copy_from_bbox(ax.figure.bbox)
-        self._agg.restore_region(self._background)
-        self._draw_cursor(*cursor)
-        self._content, self._cursor = content, cursor
-        picture = io.BytesIO()
-        Image.fromarray(np.asarray(self._agg.buffer_rgba())).save(picture, "png", compress_level=1)
-        self.image.value = picture.getvalue()
-
-    def _draw_cursor(self, x: float | None, y: float | None) -> None:
-        ax, lines = self.ax, []
-        look: dict[str, Any] = {"color": "#009E73", "linewidth": 1.1}
-        if not ax.axison and x is not None and y is not None:
-            ring: dict[str, Any] = {"marker": "o", "markersize": 11, "fillstyle": "none", "markeredgewidth": 2}
-            lines.append(Line2D([x], [y], transform=ax.transData, **ring, **look))
-        else:
-            if x is not None:
-                lines.append(Line2D([x, x], [0, 1], transform=ax.get_xaxis_transform(), **look))
-            if y is not None:
-                lines.append(Line2D([0, 1], [y, y], transform=ax.get_yaxis_transform(), **look))
-        for line in lines:
-            line.draw(self._agg.get_renderer())
 
 
 class Explorer(widgets.VBox):
@@ -104,7 +44,7 @@ class Explorer(widgets.VBox):
         self.places = {name: _chooser(dim, int(scene.focus[name][0])) for name, dim in scene.dims.items()}
         self.regions = widgets.Select(rows=4, description="regions", layout={"width": "min(98%, 900px)"})
         self.table = widgets.HTML(layout={"flex": "1 1 400px"}).add_class("xlmm-model")
-        with mpl.rc_context(style.RC):
+        with mpl.rc_context(RC):
             figures = self._make_canvases()
         controls = widgets.HBox([self.term, self.alpha, *self.places.values()], layout=_ROW)
         below = widgets.HBox([*([self._head.image] if self._head else []), self.table], layout=_ROW)
@@ -121,16 +61,10 @@ class Explorer(widgets.VBox):
         head = scene.sensors is not None and len(scene.sensors.labels) > 1
         text_below = 0.3 * (scene.across is not None and scene.across.numbers is None)
         below = 0.42 + text_below
-        self._rasters = [_Canvas(4.3, 4.2 / len(scene.rows[:2]), (0.7, below, 0.8, 0.25)) for _ in scene.rows[:2]]
-        self._scale = style.colour_scale(scene.maps.stat, scene.maps.signed)
-        self._curve = None if scene.rows else _Canvas(4.3, 2.1, (0.6, below, 0.1, 0.25))
-        self._head = _Canvas(2.1, 2.1, (0.05, 0.05, 0.05, 0.25)) if head else None
-        self._traces = [_Canvas(3.6, 2.1, (0.6, below, 0.1, 0.25)) for _ in range(2)]
-        self._colorbars = []
-        for canvas in self._rasters[:1]:
-            box = canvas.ax.get_position()
-            bar = canvas.ax.figure.add_axes((box.x1 + 0.05, box.y0, 0.025, box.height))
-            self._colorbars.append(canvas.ax.figure.colorbar(self._scale, cax=bar))
+        self._rasters = [Canvas(4.3, 4.2 / len(scene.rows[:2]), (0.7, below, 0.8, 0.25)) for _ in scene.rows[:2]]
+        self._curve = None if scene.rows else Canvas(4.3, 2.1, (0.6, below, 0.1, 0.25))
+        self._head = Canvas(2.1, 2.1, (0.05, 0.05, 0.05, 0.25)) if head else None
+        self._traces = [Canvas(3.6, 2.1, (0.6, below, 0.1, 0.25)) for _ in range(2)]
         columns: list[list[Any]] = [[*self._rasters, self._curve], self._traces]
         boxes = [widgets.VBox([canvas.image for canvas in column if canvas]) for column in columns]
         return widgets.HBox(boxes, layout=_ROW)
@@ -176,7 +110,7 @@ class Explorer(widgets.VBox):
             return
         chosen = {name: np.array([control.value]) for name, control in self.places.items()}
         scene = replace(self._start, maps=self._maps(self.term.value), alpha=self.alpha.value, chosen=chosen)
-        with mpl.rc_context(style.RC):
+        with mpl.rc_context(RC):
             self._draw(scene)
         self.table.value = _CSS + model_table(scene)
 
@@ -187,10 +121,8 @@ class Explorer(widgets.VBox):
 
         across, sensors = scene.across, scene.sensors
         x, scale = _cursor(scene, across), style.colour_scale(scene.maps.stat, scene.maps.signed)
-        for bar in self._colorbars:
-            if (bar.norm.vmin, bar.norm.vmax) != (scale.norm.vmin, scale.norm.vmax) or not bar.ax.get_title():
-                bar.update_normal(scale)
-                bar.ax.set_title(style.literal(scene.maps.name), y=1.0, size=style.FONT_SIZE)
+        for canvas in self._rasters[:1]:
+            canvas.set_colorbar(scale, style.literal(scene.maps.name))
         for canvas, rows in zip(self._rasters, scene.rows):
             canvas.show(content(rows, across), partial(draw_raster, scene, rows=rows), (x, _cursor(scene, rows)))
         if self._curve:

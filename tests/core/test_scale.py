@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 
 import xlmm
@@ -134,6 +135,29 @@ def test_chunks_of_trials_are_read_once_and_never_held_together(tmp_path, monkey
     assert peak < values.nbytes / 3
     assert not list(tmp_path.iterdir())
     xr.testing.assert_allclose(result, expected)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
+def test_blocks_of_the_null_never_pile_up_behind_the_observed_map(data, lazy, scheduler):
+    source = data.chunk(time=20) if lazy else data
+    null = source.lmm.permute(source.lmm.fit(FORMULA), n_resamples=20_000, seed=3)
+    held = []
+
+    def late(block):
+        time.sleep(0.2)
+        return block
+
+    def count(key, result, tasks, state, worker):
+        blocks = [value for value in state["cache"].values() if getattr(value, "shape", ())[-3:] == (5, 6, 40)]
+        held.append(sum(len(block) for block in blocks if block.ndim > 3))
+
+    stat = null["stat"].chunk()
+    null["stat"] = stat.copy(data=stat.data.map_blocks(late, meta=stat.data))
+    with dask.config.set(scheduler=scheduler, num_workers=2), Callback(posttask=count):
+        null.lmm.correct("max")
+    size = null["null"].chunks[0][0]
+    assert size <= max(held) <= 3 * size < null.sizes["resample"] / 5
 
 
 def test_what_cannot_fit_is_refused_at_once():

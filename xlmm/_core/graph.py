@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import dask.core
 import dask.local
 import dask.threaded
 from dask.callbacks import Callback
@@ -66,11 +67,12 @@ class Parts:
         return Parts(graph, keys) if len(keys) == 1 else Parts(graph, keys).gather(function, fan_in)
 
 
-def run(*work: Parts, description: str, in_memory: bool = False) -> list[list[Any]]:
-    """Compute everything in one pass, with a progress bar, on dask's current scheduler.
+def run(*work: Parts, description: str, in_memory: bool = False, then: Sequence[Parts] = ()) -> list[list[Any]]:
+    """Compute `work` and `then` in one pass, with a progress bar, on dask's current scheduler.
 
     Work on data that are `in_memory` goes to a cluster if one is open, and otherwise stays in this process.
     """
+    first, work = [key for parts in work for key in parts.keys], (*work, *then)
     keys = [key for parts in work for key in parts.keys]
     graph, _ = cull(_merge(work), keys)
     get = current_scheduler()
@@ -83,9 +85,22 @@ def run(*work: Parts, description: str, in_memory: bool = False) -> list[list[An
                 get = dask.threaded.get
             bar.total = sum(not isinstance(task, DataNode) for task in graph.values())
             with Callback(posttask=lambda *_: bar.update()), single_threaded_blas():
-                values = get(graph, keys)
+                values = get(_after(get, graph, first, keys) if then else graph, keys)
     stream = iter(values)
     return [[next(stream) for _ in parts.keys] for parts in work]
+
+
+def _after(get: Any, graph: dict[Any, Any], first: list[Any], keys: list[Any]) -> dict[Any, Any]:
+    """What is left of the graph for `keys` once `first` is computed.
+
+    Dask's local schedulers run the task that became ready last. A burst of large tasks can thus bury a small one that
+    their consumers wait for, and all their results pile up. A cluster goes by priority instead.
+    """
+    early, _ = cull(graph, first)
+    late = {key: task for key, task in graph.items() if key not in early}
+    wanted = set(keys).union(*(dask.core.get_dependencies(graph, key) for key in late))
+    handed = [key for key in early if key in wanted]
+    return late | {key: DataNode(key, value) for key, value in zip(handed, get(early, handed))}
 
 
 def _merge(work: Sequence[Parts]) -> dict[Any, Any]:

@@ -1,6 +1,6 @@
 """The layout of the Datasets that xlmm returns and users save."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -125,12 +125,15 @@ def with_term_dim(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_vars(["term", *own]).assign_coords(term=labels([dataset["term"].item()])).assign(expanded)
 
 
-def loaded(dataset: xr.Dataset, description: str, *also: Parts) -> tuple[xr.Dataset, list[list[Any]]]:
-    """The Dataset in memory, and the values of other work that shares its graph, computed in one pass."""
+def loaded(
+    dataset: xr.Dataset, description: str, also: Sequence[Parts] = (), then: Sequence[Parts] = ()
+) -> tuple[xr.Dataset, list[list[Any]]]:
+    """The Dataset in memory, and the values of `also` and `then`, which share its graph, computed in one pass."""
     lazy: Mapping[Hashable, xr.Variable] = {n: v for n, v in dataset.variables.items() if v.chunks is not None}
-    if not lazy and not also:
+    if not (lazy or also or then):
         return dataset, []
-    values = run(*(Parts.of_array(variable.data) for variable in lazy.values()), *also, description=description)
+    own = [Parts.of_array(variable.data) for variable in lazy.values()]
+    values = run(*own, *also, description=description, then=then)
     computed = {name: v.copy(data=_from_chunks(v.data, blocks)) for (name, v), blocks in zip(lazy.items(), values)}
     coords = {name: computed.pop(name) for name in list(computed) if name in dataset.coords}
     return dataset.assign(computed).assign_coords(coords) if lazy else dataset, values[len(lazy) :]

@@ -169,15 +169,15 @@ def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: d
     if options.p_values == "satterthwaite":
         corrections = {name: own for name, own in corrections.items() if name not in POINTWISE}
     held = Parts.held(corrections)
-    work = [_tallies(null.isel(term=i), k, TAILS[options.tail], held) for i, k in enumerate(widths) if corrections]
-    null, tallies = loaded(null.drop_vars("null"), "Resampling", *work)
+    by_index = [null.isel(term=i) for i in range(len(terms)) if corrections]
+    seen = [_observed_part(term, k, TAILS[options.tail]) for term, k in zip(by_index, widths)]
+    work = [_tallies(term["null"].variable, own, held) for term, own in zip(by_index, seen)]
+    null, values = loaded(null.drop_vars("null"), "Resampling", seen, then=work)
+    observed, tallies = [own for (own,) in values[: len(seen)]], values[len(seen) :]
     if null.attrs.get("warnings_pending"):
         warn_of_failures(null)
     if null.attrs.get("null_warnings_pending"):
         warn_of_results(null)
-    observed = [
-        _observed(k, TAILS[options.tail], *own) for k, *own in zip(widths, null["stat"].values, null["df_stat"].values)
-    ]
     results = {}
     for name in methods:
         by_term = [
@@ -190,18 +190,20 @@ def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: d
     return results
 
 
-def _tallies(term: xr.Dataset, k: int, tail: int, corrections: Parts) -> Parts:
+def _tallies(null: xr.Variable, observed: Parts, corrections: Parts) -> Parts:
     """One part: each correction's tally of all of a term's resamples."""
-    null = term["null"].variable
     if null.chunks is None or any(len(sizes) > 1 for sizes in null.chunks[1:]):
         sizes = tuple(map(len, blocks(null.shape[0], null.size // null.shape[0])))
         null = null.chunk(dict.fromkeys(null.dims, -1) | {"resample": sizes})
+    return Parts.of_array(null.data).map(_tally_block, observed, corrections).gather(_merge_tallies, fan_in=4)
+
+
+def _observed_part(term: xr.Dataset, k: int, tail: int) -> Parts:
     whole = [
         Parts.of_array(values.rechunk(-1)) if isinstance(values, da.Array) else Parts.held(values)
         for values in (term["stat"].data, term["df_stat"].data)
     ]
-    observed = whole[0].map(partial(_observed, k, tail), whole[1])
-    return Parts.of_array(null.data).map(_tally_block, observed, corrections).gather(_merge_tallies, fan_in=4)
+    return whole[0].map(partial(_observed, k, tail), whole[1])
 
 
 def _observed(k: int, tail: int, stat: np.ndarray, df: np.ndarray) -> Observed:

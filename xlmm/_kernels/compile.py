@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import numba
 
+from xlmm._kernels.deferred import pipeline
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
@@ -30,13 +32,13 @@ def kernel(function: _Function) -> _Function:
 
 
 def inner(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Compile a function that only kernels call. Leaving out its Python wrapper shortens compilation.
+    """Compile a function that only kernels call. It gets no Python wrapper and no machine code of its own.
 
     Callers pass constants as NumPy scalars, since numba would compile the function again for each literal.
     """
-    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=pipeline())(function)
 
 
 def inlined(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """Paste a function into its one caller. LLVM optimises all that a function calls again, so depth is slow."""
+    """Paste a function into its one caller. Each level of calls copies all the code below it, which is slow."""
     return _njit(inline="always")(function)

@@ -1,0 +1,48 @@
+"""Inner functions give the same answers with and without machine code of their own."""
+
+import tracemalloc
+
+import numba
+import numpy as np
+import pytest
+
+from xlmm._kernels import deferred
+from xlmm._kernels.compile import inner
+
+
+@pytest.mark.parametrize("defers", [True, False])
+def test_nested_calls_compute_raise_and_free(monkeypatch, defers):
+    monkeypatch.setattr(deferred, "_NEWEST_TESTED", numba.version_info.short if defers else (0, 0))
+
+    @inner
+    def squares(x):
+        if x.shape[0] == 0:
+            raise ValueError("empty")
+        out = np.empty(x.shape[0])
+        for i in range(x.shape[0]):
+            out[i] = x[i] ** 2
+        return out
+
+    @inner
+    def fourth_powers(x):
+        return squares(squares(x))
+
+    @numba.njit
+    def outer(x):
+        return fourth_powers(x), squares(x)
+
+    x = np.random.default_rng(0).normal(size=10_000)
+    np.testing.assert_allclose(outer(x), [x**4, x**2])
+    with pytest.raises(ValueError, match="empty"):
+        outer(x[:0])
+
+    tracemalloc.start()
+    for _ in range(20):
+        outer(x)
+    left, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert left < x.nbytes < peak
+
+    (compiled,) = squares.overloads.values()
+    has_code = f"{compiled.fndesc.mangled_name}:" in compiled.library.get_asm_str()
+    assert has_code != defers

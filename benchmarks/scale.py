@@ -5,6 +5,7 @@ python -m benchmarks.scale
 
 import shutil
 import tempfile
+from functools import partial
 
 import xarray as xr
 
@@ -26,8 +27,9 @@ def write(path: str, sizes: dict[str, int]) -> None:
 def analyse(path: str, n_resamples: int) -> dict[str, float]:
     eeg = xr.open_zarr(path)["eeg"]
     eeg.isel(channel=slice(4), time=slice(70), trial=slice(2000)).lmm.test(FORMULA, n_resamples=10)
-    time = seconds(lambda: eeg.lmm.test(FORMULA, n_resamples=n_resamples, seed=1))
-    return {"time": time, "peak": peak_megabytes(), "size": eeg.nbytes / 1e9}
+    work = partial(eeg.lmm.test, FORMULA, n_resamples=n_resamples, seed=1)
+    first, peak = seconds(work), peak_megabytes()
+    return {"time": min(first, seconds(work)), "peak": peak, "size": eeg.nbytes / 1e9}
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about six minutes.
+"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about eight minutes.
 
 python -m benchmarks.speed
 """
@@ -39,6 +39,12 @@ def whole_test(path: str) -> dict[str, float]:
     first = seconds(lambda: w.lmm.test(FORMULA, seed=1))
     peak = peak_megabytes()
     return {"time": min(first, seconds(lambda: w.lmm.test(FORMULA, seed=1), 3)), "peak": peak, "data": w.nbytes / 1e6}
+
+
+def one_core_and_two(path: Path, rounds: int) -> list[dict[str, float]]:
+    """In turn, so that both meet the same load on the host. Each has its best time and its largest peak."""
+    runs = [[in_fresh_process(whole_test, path, cores=cores) for cores in (1, 2)] for _ in range(rounds)]
+    return [max(own, key=lambda run: run["peak"]) | {"time": min(run["time"] for run in own)} for own in zip(*runs)]
 
 
 def stages(path: str) -> dict[str, float]:
@@ -160,7 +166,7 @@ def main() -> None:
         path = Path(folder, "w.nc")
         in_fresh_process(write_workload, path, cores=2)
         ours, tfce = in_fresh_process(stages, path, cores=1), in_fresh_process(tfce_per_map, path, cores=1)
-        one, two = (in_fresh_process(whole_test, path, cores=cores) for cores in (1, 2))
+        one, two = one_core_and_two(path, rounds=3)
         apart = side_by_side(whole_test, path)
         fit = in_fresh_process(fits, path, FORMULA, 200, 7, cores=1)
         slope = in_fresh_process(fits, path, SLOPE_FORMULA, 150, 2, cores=1)

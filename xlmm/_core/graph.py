@@ -70,6 +70,7 @@ class Parts:
 def run(*work: Parts, description: str, in_memory: bool = False, then: Sequence[Parts] = ()) -> list[list[Any]]:
     """Compute `work` and `then` in one pass, with a progress bar, on dask's current scheduler.
 
+    In this process, `then` starts only when `work` is done.
     Work on data that are `in_memory` goes to a cluster if one is open, and otherwise stays in this process.
     """
     first, work = [key for parts in work for key in parts.keys], (*work, *then)

@@ -1,4 +1,4 @@
-"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about eight minutes.
+"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about six minutes.
 
 python -m benchmarks.speed
 """

@@ -1,18 +1,19 @@
 """Inner functions give the same answers with and without machine code of their own."""
 
+import subprocess
+import sys
 import tracemalloc
 
 import numba
 import numpy as np
 import pytest
 
-from xlmm._kernels import deferred
 from xlmm._kernels.compile import inner
 
 
 @pytest.mark.parametrize("defers", [True, False])
 def test_nested_calls_compute_raise_and_free(monkeypatch, defers):
-    monkeypatch.setattr(deferred, "_NEWEST_TESTED", numba.version_info.short if defers else (0, 0))
+    monkeypatch.setattr("xlmm._kernels.compile._NEWEST_TESTED", numba.version_info.short if defers else (0, 0))
 
     @inner
     def squares(x):
@@ -46,3 +47,8 @@ def test_nested_calls_compute_raise_and_free(monkeypatch, defers):
     (compiled,) = squares.overloads.values()
     has_code = f"{compiled.fndesc.mangled_name}:" in compiled.library.get_asm_str()
     assert has_code != defers
+
+
+def test_a_later_numba_need_not_have_the_private_parts():
+    later = "numba.version_info = numba.version_info._replace(short=(99, 0)); del numba.core.codegen.JITCodeLibrary"
+    subprocess.run([sys.executable, "-c", f"import numba; {later}; import xlmm._kernels.reml"], check=True)

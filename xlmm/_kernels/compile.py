@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 
 import numba
 
-from xlmm._kernels.deferred import pipeline
-
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
 # Sums may be reordered and fused, which lets loops vectorise; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+# `deferred` uses private parts of numba, so later versions do without it until the tests have passed on them.
+_NEWEST_TESTED = (0, 68)
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
@@ -36,7 +36,12 @@ def inner(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     Callers pass constants as NumPy scalars, since numba would compile the function again for each literal.
     """
-    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=pipeline())(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    if numba.version_info.short <= _NEWEST_TESTED:
+        from xlmm._kernels.deferred import Deferring
+
+        options["pipeline_class"] = Deferring
+    return _njit(**options)(function)
 
 
 def inlined(function: Callable[..., _Result]) -> Callable[..., _Result]:

@@ -5,12 +5,8 @@ numba copies a function into each caller and compiles it there again, so its own
 
 from typing import Any
 
-import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-
-# The methods below are private to numba. Later versions get its own pipeline until the tests have passed on them.
-_NEWEST_TESTED = (0, 68)
 
 
 class _Library(JITCodeLibrary):
@@ -29,12 +25,9 @@ class _Library(JITCodeLibrary):
         super()._finalize_specific()
 
 
-class _Deferring(Compiler):
+class Deferring(Compiler):
+    """The `pipeline_class` for a function that only compiled code calls."""
+
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
         return super().compile_extra(func)
-
-
-def pipeline() -> type[Compiler]:
-    """The `pipeline_class` for a function that only compiled code calls."""
-    return _Deferring if numba.version_info.short <= _NEWEST_TESTED else Compiler

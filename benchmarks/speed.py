@@ -105,7 +105,7 @@ def tfce_per_map(path: str) -> dict[str, float]:
     """On 200 of W's resampled maps."""
     import tfce
 
-    from xlmm._correction.adjacency import product, resolve
+    from xlmm._adjacency.graphs import product, resolve
     from xlmm._correction.components import tfce_maxima
 
     w = _warm(path)

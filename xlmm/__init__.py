@@ -7,8 +7,8 @@ from importlib import import_module as _import_module
 from typing import Any as _Any
 
 from xlmm import _accessor  # noqa: F401
-from xlmm._core.version import __version__
-from xlmm._core.warnings import ConvergenceWarning, ValidityWarning
+from xlmm._schema.version import __version__
+from xlmm._warnings import ConvergenceWarning, ValidityWarning
 
 # Names are imported on first use, which keeps numba, dask and matplotlib out of `import xlmm`.
 _HOMES = {
@@ -18,20 +18,20 @@ _HOMES = {
     "predict": "_model.predict",
     "compare": "_model.compare",
     "permute": "_resampling.permute",
-    "neighbours": "_correction.adjacency",
+    "neighbours": "_adjacency.graphs",
     "tfce": "_correction.correct",
     "correct": "_correction.correct",
     "clusters": "_correction.table",
-    "test": "_methods.mass_test",
-    "summary": "_methods.summary",
-    "two_stage": "_methods.two_stage",
-    "meld": "_methods.meld",
-    "roi": "_methods.roi",
-    "cbpt": "_methods.cbpt",
-    "stack_channels": "_methods.stacking",
-    "multi_step": "_methods.multi_step",
-    "peak_latency": "_methods.latency",
-    "compare_latencies": "_methods.latency",
+    "test": "_methods.test",
+    "summary": "_report.summary",
+    "two_stage": "_methods.two_stage.analysis",
+    "meld": "_methods.meld.analysis",
+    "roi": "_methods.roi.analysis",
+    "cbpt": "_methods.intracranial.cbpt",
+    "stack_channels": "_methods.intracranial.stacking",
+    "multi_step": "_methods.intracranial.multi_step",
+    "peak_latency": "_methods.intracranial.latency",
+    "compare_latencies": "_methods.intracranial.latency",
     "from_mne": "_io",
     "to_mne": "_io",
     "read_epochs": "_io",

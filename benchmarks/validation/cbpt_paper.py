@@ -10,9 +10,9 @@ from scipy import ndimage
 
 import xlmm
 from benchmarks.validation.common import mean, parser, rate, table
-from xlmm._methods.cbpt_clusters import Trials, fit_columns
-from xlmm._methods.cbpt_published import PUBLISHED, permutations
-from xlmm._model.design import build_design
+from xlmm._design.design import build_design
+from xlmm._methods.intracranial.clusters import Trials, fit_columns
+from xlmm._methods.intracranial.published_null import PUBLISHED, permutations
 
 N_RESAMPLES, BATCH, MIN_SAMPLES = 199, 25, 55
 TERMS = ("category", "novelty")

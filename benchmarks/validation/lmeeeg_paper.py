@@ -9,7 +9,7 @@ import xarray as xr
 import xlmm
 from benchmarks.validation.common import mean, parser, rate, table
 from xlmm import sim
-from xlmm._model.design import build_design
+from xlmm._design.design import build_design
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._resampling import draws, shuffle
 from xlmm.sim._epochs import Simulator

@@ -10,10 +10,11 @@ from scipy import stats
 
 import xlmm
 from benchmarks.validation.common import mean, parser, rate, table
-from xlmm._correction.adjacency import product, resolve
+from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.components import tfce_maps, tfce_maxima
 from xlmm._correction.pvalues import Counter
-from xlmm._methods import meld_checks, meld_steps
+from xlmm._methods.meld import checks as meld_checks
+from xlmm._methods.meld import steps as meld_steps
 from xlmm._model.fit import prepare
 from xlmm._resampling.plan import make_plan
 from xlmm.datasets import meld_field

@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import ndimage, stats
 
 import xlmm
-from xlmm._methods.cbpt_clusters import Trials, aggregate
-from xlmm._methods.cbpt_published import permutations
+from xlmm._methods.intracranial.clusters import Trials, aggregate
+from xlmm._methods.intracranial.published_null import permutations
 from xlmm._model.fit import prepare
 from xlmm._resampling import flip
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import xlmm
 from tests.support import recording, require_r
-from xlmm._methods.meld_steps import bootstrap_weights
+from xlmm._methods.meld.steps import bootstrap_weights
 from xlmm._resampling.draws import permutations, uniforms
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -7,13 +7,13 @@ import xarray as xr
 
 from xlmm._cli import output
 from xlmm._cli.arguments import READING
-from xlmm._core.warnings import warn
+from xlmm._design.formula import NAME, Formula, parse, unquote
+from xlmm._design.variables import names_in
 from xlmm._io.columns import stray_text
 from xlmm._io.dataframe import NoColumnError
 from xlmm._io.read import read_epochs
 from xlmm._io.recording import trial_table
-from xlmm._model.formula import NAME, Formula, parse, unquote
-from xlmm._model.variables import names_in
+from xlmm._warnings import warn
 
 
 def run(arguments: Namespace) -> None:
@@ -29,8 +29,8 @@ def run(arguments: Namespace) -> None:
         return
 
     from xlmm._correction.table import clusters
-    from xlmm._methods.mass_test import test
-    from xlmm._methods.summary import summary
+    from xlmm._methods.test import test
+    from xlmm._report.summary import summary
 
     template = arguments.adjacency
     result = test(

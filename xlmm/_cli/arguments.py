@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from xlmm._core.version import __version__
+from xlmm._schema.version import __version__
 
 CORRECTIONS = ("tfce", "cluster", "depth", "max", "fdr", "holm", "bonferroni", "none")
 READING = (

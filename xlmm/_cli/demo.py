@@ -10,7 +10,7 @@ import xarray as xr
 
 from xlmm._cli import output
 from xlmm._correction.table import clusters
-from xlmm._methods.mass_test import test
+from xlmm._methods.test import test
 from xlmm.datasets import crossed_erp
 from xlmm.sim import truth
 

@@ -10,10 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xlmm._core.graph import Parts
-from xlmm._core.layout import check_kind, feature_dims, loaded, with_term_dim
-from xlmm._core.memory import require_memory
-from xlmm._correction.adjacency import product, resolve
+from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.components import tfce_maps
 from xlmm._correction.methods import Correction, Observed, Tally
 from xlmm._correction.options import POINTWISE, TAILS, Options, check_methods, check_positive, make_correction
@@ -21,8 +18,12 @@ from xlmm._correction.pointwise import adjust, resampled_p, satterthwaite_p
 from xlmm._correction.pvalues import Counter, minimum_p
 from xlmm._correction.result import build_result
 from xlmm._model.health import warn_of_failures
+from xlmm._parallel.graph import Parts
+from xlmm._parallel.load import loaded
+from xlmm._parallel.memory import require_memory
 from xlmm._resampling.draws import blocks
 from xlmm._resampling.validity import warn_of_results
+from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 
 _MAXIMA = {"tfce": "largest TFCE value", "cluster": "largest cluster mass", "max": "largest statistic"}
 _MAP_DIMS = ("coef", "coef2", "term", "contrast", "resample")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._correction.adjacency import product
+from xlmm._adjacency.graphs import product
 from xlmm._correction.depth import ClusterDepth
 from xlmm._correction.methods import ClusterMass, Correction, Pointwise, StepDownMax, Tfce
 

@@ -5,11 +5,11 @@ import json
 import numpy as np
 import xarray as xr
 
-from xlmm._core.layout import feature_dims
-from xlmm._core.warnings import ValidityWarning, warn
 from xlmm._model.predict import apply_test
 from xlmm._model.wald import f_test
 from xlmm._resampling.validity import terms_with_excess
+from xlmm._schema.layout import feature_dims
+from xlmm._warnings import ValidityWarning, warn
 
 
 def resampled_p(null: xr.Dataset, p: np.ndarray, at_floor: np.ndarray, tail: int) -> np.ndarray:

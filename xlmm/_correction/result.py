@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from xlmm._core.layout import carried, feature_coords, feature_dims, labels, stamp
-from xlmm._correction.adjacency import to_variables
+from xlmm._adjacency.graphs import to_variables
+from xlmm._schema.layout import carried, feature_coords, feature_dims, labels, stamp
 
 
 def build_result(

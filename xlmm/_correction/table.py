@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.layout import check_kind, feature_dims, with_term_dim
-from xlmm._correction.adjacency import from_variables, product
+from xlmm._adjacency.graphs import from_variables, product
 from xlmm._correction.components import cluster_labels
+from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 
 
 def clusters(result: xr.Dataset, alpha: float = 0.05) -> pd.DataFrame:

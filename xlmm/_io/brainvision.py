@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io.messages import parsing
 from xlmm._io.names import companion
 from xlmm._io.recording import recording, type_from_name
 from xlmm._io.units import in_metres
+from xlmm._warnings import warn
 
 Sections = dict[str, dict[str, str]]
 _KIND = "a BrainVision export"

@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from xlmm._core.warnings import warn
 from xlmm._io.messages import examples
 from xlmm._io.names import names_subject
+from xlmm._warnings import warn
 
 MISSING = frozenset({"", "n/a", "N/A", "NA", "NaN", "nan", "#N/A", "<NA>"})
 # Words that can be stimuli or levels mean "missing" only among numbers.

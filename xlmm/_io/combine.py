@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import ValidityWarning, warn
 from xlmm._io.columns import label
 from xlmm._io.messages import examples
 from xlmm._io.recording import channel_units, trial_table, with_trials, with_units
 from xlmm._io.units import in_base
+from xlmm._warnings import ValidityWarning, warn
 
 # Recordings in one unit differ far less in size than this, and the nearest other unit differs more.
 _SUSPECT_RATIO = 200

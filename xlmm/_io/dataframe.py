@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io.columns import is_number, label, stray_text, warn_of_slips
 from xlmm._io.messages import examples
 from xlmm._io.metadata import Metadata, flat, join_tables
 from xlmm._io.names import names_subject, plain
 from xlmm._io.recording import AXIS_UNITS, check, coordinate_values, with_subject, with_trials, with_units
+from xlmm._warnings import warn
 
 Names = str | Sequence[str]
 _DIMENSIONS = {

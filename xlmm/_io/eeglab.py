@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io import matlab
 from xlmm._io.columns import label
 from xlmm._io.messages import examples, parsing
 from xlmm._io.names import bids_entities, companion
 from xlmm._io.recording import recording, type_from_name
 from xlmm._io.units import in_metres, nose_forward
+from xlmm._warnings import warn
 
 _REQUIRED = ("data", "nbchan", "pnts", "trials", "srate", "xmin")
 _BOOKKEEPING = {"type", "latency", "epoch", "duration", "channel", "bvtime", "bvmknum", "visible"}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._core.layout import check_kind
 from xlmm._io.messages import examples, optional
+from xlmm._schema.layout import check_kind
 
 
 def to_mne(

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io import matlab
 from xlmm._io.columns import label, whole
 from xlmm._io.messages import examples, parsing
 from xlmm._io.recording import recording, type_from_name
 from xlmm._io.units import in_metres, nose_forward, square
+from xlmm._warnings import warn
 
 _TYPES = {"megmag": "mag", "megplanar": "grad", "meggrad": "mag", "megaxial": "mag", "meg": "mag"}
 _TYPES |= {"trigger": "stim", "refmag": "ref_meg", "refgrad": "ref_meg", "megref": "ref_meg"}

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io.columns import label, warn_of_slips
 from xlmm._io.combine import stack_tables
 from xlmm._io.messages import examples
 from xlmm._io.names import RECORDING_KEYS, PathLike, bids_entities, expand, plain, stem, subject_column
 from xlmm._io.recording import trial_table, with_subject, with_trials
 from xlmm._io.table import read_table
+from xlmm._warnings import warn
 
 OneTable: TypeAlias = PathLike | pd.DataFrame
 Metadata: TypeAlias = OneTable | Sequence[OneTable] | Mapping[Any, OneTable]

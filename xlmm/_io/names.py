@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from xlmm._core.warnings import warn
 from xlmm._io.messages import MissingFileError, examples
+from xlmm._warnings import warn
 
 PathLike = str | os.PathLike[str]
 

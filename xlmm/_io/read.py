@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io import names
 from xlmm._io.arrays import read_array
 from xlmm._io.brainvision import read_brainvision
@@ -34,6 +33,7 @@ from xlmm._io.recording import (
     with_units,
 )
 from xlmm._io.table import TABLE_SUFFIXES, read_table
+from xlmm._warnings import warn
 
 Paths = PathLike | Iterable[PathLike]
 _ARRAY_SUFFIXES = (".nc", ".nc4", ".netcdf", ".cdf", ".zarr")

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
 from xlmm._io.columns import label
 from xlmm._io.messages import examples
 from xlmm._io.names import plain, subject_column
 from xlmm._io.units import spell
+from xlmm._warnings import warn
 
 AXIS_UNITS = {"time": "s", "freq": "Hz"}
 _TYPES_BY_NAME = {

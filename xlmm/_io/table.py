@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xlmm._core.warnings import warn
 from xlmm._io.columns import MISSING, convert, decimal_marks, is_number, label, tidy, whole
 from xlmm._io.messages import examples, optional, parsing
 from xlmm._io.names import names_subject
+from xlmm._warnings import warn
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
 _SAMPLE_ROWS = 100

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xlmm._core.layout import check_kind, feature_dims, labels, stamp
-from xlmm._core.warnings import ValidityWarning, warn
-from xlmm._model.coding import Coding
+from xlmm._design.coding import Coding
+from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
+from xlmm._warnings import ValidityWarning, warn
 
 
 def compare(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:

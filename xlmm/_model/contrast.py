@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._core.layout import check_kind, labels
-from xlmm._model.coding import Coding
+from xlmm._design.coding import Coding
 from xlmm._model.predict import cell_weights, estimates
+from xlmm._schema.layout import check_kind, labels
 
 
 def contrast(

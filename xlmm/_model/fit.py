@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._core.graph import Parts, run
-from xlmm._core.layout import check_names, feature_coords, labels, stamp
-from xlmm._core.memory import require_memory
-from xlmm._core.tiles import Tiles, check_data
-from xlmm._core.warnings import warn
-from xlmm._model.design import Design, build_design, check_gaussian
-from xlmm._model.formula import NAME, parse
+from xlmm._design.design import Design, build_design, check_gaussian
+from xlmm._design.formula import NAME, parse
+from xlmm._design.table import trial_table
+from xlmm._design.totals import as_totals, stored, tile_totals
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._model.generalized import check_generalized, fit_generalized
 from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import DIMS, DTYPES, GLMM_DIMS, Maps, Status, dimension_labels, n_variance_parameters
-from xlmm._model.table import trial_table
-from xlmm._model.totals import as_totals, stored, tile_totals
+from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.memory import require_memory
+from xlmm._parallel.tiles import Tiles, check_data
+from xlmm._schema.layout import check_names, feature_coords, labels, stamp
+from xlmm._warnings import warn
 
 FAMILIES = ("gaussian", "binomial", "poisson")
 _TILE_OPERATIONS = 2e9  # keeps a task near a second, so that progress shows and an interrupt is prompt

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from xlmm._design.design import Design
+from xlmm._design.sparse import patterns
 from xlmm._kernels.reml import Estimates, fit_outcomes
 from xlmm._kernels.trials import project, survey
-from xlmm._model.design import Design
 from xlmm._model.maps import Maps, Status, empty_estimates, from_estimates
-from xlmm._model.sparse import patterns
 
 # With fewer levels than this for each effect, the likelihood often has more than one peak.
 _LEVELS_FOR_ONE_PEAK = 8

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse, special
 
+from xlmm._design.design import Design
+from xlmm._design.sparse import patterns
 from xlmm._kernels.laplace import working_models
 from xlmm._kernels.laplace_fit import Peaks, fit_counts
 from xlmm._kernels.reml import Estimates
-from xlmm._model.design import Design
 from xlmm._model.gaussian import checked_survey, explained_variances, r_squared
 from xlmm._model.maps import Maps, Status, empty_estimates, from_estimates, n_variance_parameters
-from xlmm._model.sparse import patterns
 
 _BLOCK_VALUES = 2**18  # counts are widened and transposed this many at a time
 # With fewer levels for each effect, or fewer events for each parameter, the likelihood often has more than one peak.

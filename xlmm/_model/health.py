@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xlmm._core.warnings import ConvergenceWarning, ValidityWarning, warn
 from xlmm._model.maps import Status
+from xlmm._warnings import ConvergenceWarning, ValidityWarning, warn
 
 _FAILURES = {
     Status.NOT_CONVERGED: "did not converge",

@@ -6,9 +6,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from xlmm._design.coding import INTERCEPT, Coding
+from xlmm._design.design import Design
 from xlmm._kernels.reml import Estimates
-from xlmm._model.coding import INTERCEPT, Coding
-from xlmm._model.design import Design
 from xlmm._model.wald import f_test, t_tests
 
 Maps = dict[str, np.ndarray]  # features first

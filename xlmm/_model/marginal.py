@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from xlmm._core.graph import Parts, run
-from xlmm._core.tiles import float_dtype
-from xlmm._model.design import Design
+from xlmm._design.design import Design
 from xlmm._model.pairing import MARGINAL, identity, pair, without_modes
+from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.tiles import float_dtype
 
 
 def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xlmm._core.graph import Parts
-from xlmm._core.layout import check_kind, feature_dims
-from xlmm._core.tiles import Tiles, check_data
+from xlmm._design.coding import Coding
+from xlmm._design.design import Design, build_design
+from xlmm._design.table import trial_table
+from xlmm._design.totals import restored, tile_totals
 from xlmm._kernels.trials import subtract
-from xlmm._model.coding import Coding
-from xlmm._model.design import Design, build_design
 from xlmm._model.fit import tiles_for
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.generalized import with_family
 from xlmm._model.maps import DIMS, dimension_labels, whitened_coefficients
-from xlmm._model.table import trial_table
-from xlmm._model.totals import restored, tile_totals
+from xlmm._parallel.graph import Parts
+from xlmm._parallel.tiles import Tiles, check_data
+from xlmm._schema.layout import check_kind, feature_dims
 
 MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
 _REMEDY = "Pass the data that were fitted, with their trials in the same order, or fit these data."

@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from xlmm._core.layout import check_kind, feature_dims, labels, stamp
-from xlmm._model.coding import Coding
+from xlmm._design.coding import Coding
 from xlmm._model.wald import t_tests
+from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
 
 _INVERSE_LINKS = {"binomial": special.expit, "poisson": np.exp}
 _OUTPUTS = ("estimate", "se", "t", "df", "p", "lower", "upper")

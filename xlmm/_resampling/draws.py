@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xlmm._core.memory import require_memory
+from xlmm._parallel.memory import require_memory
 
 _GROUP = 64  # resamples per random stream
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xlmm._design.grouping import GroupingFactor
+from xlmm._design.sparse import SparseDesign, sparse_design
 from xlmm._kernels.scores import noise_share
 from xlmm._kernels.trials import project
-from xlmm._model.design import GroupingFactor
-from xlmm._model.sparse import SparseDesign, sparse_design
 
 
 class _Inverse(NamedTuple):

@@ -11,15 +11,15 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xlmm._core.graph import Parts, run
-from xlmm._core.layout import carried, feature_coords, labels, stamp
-from xlmm._core.memory import require_memory
-from xlmm._core.tiles import Tiles, lazy_array
-from xlmm._model.design import Design
+from xlmm._design.design import Design
+from xlmm._design.table import trial_table
 from xlmm._model.pairing import MARGINAL, Pair, pair
-from xlmm._model.table import trial_table
+from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.memory import require_memory
+from xlmm._parallel.tiles import Tiles, lazy_array
 from xlmm._resampling import draws, flip, shuffle, validity
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
+from xlmm._schema.layout import carried, feature_coords, labels, stamp
 
 SCHEMES = ("auto", "flip", "labels")
 _OBSERVED = ("stat", "p_tail", "p_excess")

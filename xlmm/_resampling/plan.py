@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._model.coding import Coding
+from xlmm._design.coding import Coding
+from xlmm._design.design import Design
+from xlmm._design.grouping import GroupingFactor
 from xlmm._model.contrast import named_weights
-from xlmm._model.design import Design, GroupingFactor
 from xlmm._model.maps import default_terms
 from xlmm._resampling.noise import NoiseRegression
 

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xlmm._design.design import Design
+from xlmm._design.sparse import patterns
 from xlmm._kernels.scores import level_scores
 from xlmm._kernels.system import influences
 from xlmm._kernels.trials import subtract
-from xlmm._model.design import Design
 from xlmm._model.generalized import linearise
 from xlmm._model.maps import whitened_coefficients, whitened_roots
-from xlmm._model.sparse import patterns
 from xlmm._resampling.plan import Plan, Term, Unit
 
 _LANES = 64  # features per pass over the trials, so that the sums per level stay in cache

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xlmm._model.design import Design
+from xlmm._design.design import Design
+from xlmm._design.sparse import patterns
+from xlmm._design.table import group_codes, is_missing, require_columns
 from xlmm._model.pairing import without_modes
-from xlmm._model.sparse import patterns
-from xlmm._model.table import group_codes, is_missing, require_columns
 from xlmm._model.wald import f_tail
 from xlmm._resampling.draws import permutations
 from xlmm._resampling.plan import Plan, Term, varies_within

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import ValidityWarning, warn
-from xlmm._model.variables import Factor
+from xlmm._design.variables import Factor
 from xlmm._resampling.plan import TRIALS, Plan, Term, varies_within
 from xlmm._resampling.shuffle import SUBJECT_NAMES, own_columns
+from xlmm._warnings import ValidityWarning, warn
 
 _FEW_LEVELS = 5  # with no more, the least p that flips can give is above 0.05
 _SMALL_GROUP = 8

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from xlmm._methods.roi import SOURCES, read_cells, source_wave
-from xlmm._methods.roi_region import axis_values
+from xlmm._methods.roi.analysis import SOURCES, read_cells, source_wave
+from xlmm._methods.roi.region import axis_values
 from xlmm.plot import _style as style
 
 _WINDOW = "#E69F00"

@@ -11,8 +11,8 @@ from matplotlib.patches import Circle, Polygon
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import ConvexHull
 
-from xlmm._correction.adjacency import neighbours
-from xlmm._correction.graph_forms import listing
+from xlmm._adjacency.forms import listing
+from xlmm._adjacency.graphs import neighbours
 from xlmm.plot import _style as style
 from xlmm.plot._raster import stat_label
 from xlmm.plot._scene import Dimension, Scene, along, dimension, stage

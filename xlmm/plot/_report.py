@@ -11,9 +11,9 @@ import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from xlmm._core.version import __version__
 from xlmm._correction.table import clusters
-from xlmm._methods.summary import summary
+from xlmm._report.summary import summary
+from xlmm._schema.version import __version__
 from xlmm.plot._diagnostics import draw_diagnostics
 from xlmm.plot._overview import draw_overview
 from xlmm.plot._scene import stage

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.layout import check_kind, feature_dims, with_term_dim
-from xlmm._correction import scalp
-from xlmm._correction.graph_forms import listing
+from xlmm._adjacency import scalp
+from xlmm._adjacency.forms import listing
+from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 from xlmm.plot._terms import Maps, term_maps
 
 

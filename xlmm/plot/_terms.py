@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from xlmm._model.coding import INTERCEPT, Coding
-from xlmm._model.formula import parse, unquote
-from xlmm._model.variables import names_in
+from xlmm._design.coding import INTERCEPT, Coding
+from xlmm._design.formula import parse, unquote
+from xlmm._design.variables import names_in
 
 _CORRECTIONS = {
     "tfce": "TFCE",

@@ -10,7 +10,7 @@ import ipywidgets as widgets
 import matplotlib as mpl
 import numpy as np
 
-from xlmm._correction.graph_forms import listing
+from xlmm._adjacency.forms import listing
 from xlmm._correction.table import clusters
 from xlmm.plot import _style as style
 from xlmm.plot._canvas import RC, Canvas

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from xlmm._model.design import Design, build_design
+from xlmm._design.design import Design, build_design
 from xlmm.sim._design import column
 from xlmm.sim._noise import blocks, root
 from xlmm.sim._shapes import Pattern, Waveform, curve, gains

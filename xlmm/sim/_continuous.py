@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.warnings import warn
+from xlmm._warnings import warn
 from xlmm.sim._design import Design, Seed, as_table, column
 from xlmm.sim._epochs import Components, Noises, Simulator, listed, trial_coords
 from xlmm.sim._noise import Noise, running_noise

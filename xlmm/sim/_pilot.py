@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._core.layout import check_kind, feature_dims
-from xlmm._core.warnings import warn
-from xlmm._model.coding import Coding
+from xlmm._design.coding import Coding
+from xlmm._schema.layout import check_kind, feature_dims
+from xlmm._warnings import warn
 from xlmm.sim._component import Component
 
 

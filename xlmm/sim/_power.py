@@ -11,12 +11,12 @@ import xarray as xr
 from scipy import special
 from tqdm.auto import tqdm
 
-from xlmm._core.graph import single_threaded_blas
-from xlmm._core.layout import labels
-from xlmm._core.version import __version__
-from xlmm._core.warnings import ConvergenceWarning, warn
 from xlmm._correction.options import POINTWISE
+from xlmm._parallel.graph import single_threaded_blas
 from xlmm._resampling.draws import settle_seed
+from xlmm._schema.layout import labels
+from xlmm._schema.version import __version__
+from xlmm._warnings import ConvergenceWarning, warn
 from xlmm.sim._component import Component, ComponentSource
 from xlmm.sim._design import Design, as_table
 from xlmm.sim._epochs import Components, Noises, Simulator, listed

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from xlmm._correction.adjacency import resolve
+from xlmm._adjacency.graphs import resolve
 from xlmm._correction.methods import Observed, Tally
 from xlmm._correction.options import POINTWISE, Options, check_methods, make_correction
 from xlmm._correction.pointwise import adjust
 from xlmm._correction.pvalues import Counter
-from xlmm._methods.two_stage_fit import Stages, default_subjects, fit_two_stage, group_level, split_design
-from xlmm._model.design import build_design, check_gaussian
+from xlmm._design.design import build_design, check_gaussian
+from xlmm._methods.two_stage.stages import Stages, default_subjects, fit_two_stage, group_level, split_design
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._model.maps import Maps, default_terms
 from xlmm._model.wald import f_test

@@ -1,1 +1,0 @@
-"""What every step shares: warnings, the saved layout, tiles of features and task graphs."""

@@ -1,0 +1,1 @@
+"""König et al.'s cluster tests, multi-step analysis and latency tests."""

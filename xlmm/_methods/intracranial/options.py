@@ -1,0 +1,148 @@
+"""The cluster test's options: checked, turned into a selection rule, and put into words."""
+
+import json
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlmm._adjacency.graphs import product, resolve
+from xlmm._correction.options import check_positive
+from xlmm._methods.intracranial.clusters import Selection
+from xlmm._methods.intracranial.published_null import PUBLISHED
+from xlmm._resampling.plan import Plan
+
+
+class Settings(NamedTuple):
+    """The options that every channel shares."""
+
+    null: str
+    alpha: float
+    n_resamples: int
+    seed: int
+    exact: bool
+    reml: bool
+    family: str
+    across_channels: bool
+
+
+def check_alpha(alpha: Any, name: str = "alpha") -> float:
+    """Refuse anything but a significance level."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"{name}={alpha!r} is not a significance level. Pass a number between 0 and 1, such as 0.05.")
+    return float(alpha)
+
+
+def spanned_dims(data: xr.DataArray, dim: str, over: str | Sequence[str] | None, adjacency: Any) -> list[str]:
+    """The dimensions that clusters span, in the data's order."""
+    dims = [str(d) for d in data.dims if d != dim]
+    connected = [d for d in dims if isinstance(adjacency, Mapping) and adjacency.get(d) is not None]
+    connected += [d for d in dims if isinstance(adjacency, xr.DataArray) and d in adjacency.dims]
+    if over is None:
+        over = [d for d in dims if d in connected or (d != "channel" and data.get_index(d).dtype.kind in "iufmM")]
+    over = [over] if isinstance(over, str) else list(over)
+    if not over or not set(over) <= set(dims):
+        raise ValueError(
+            f"Clusters need a dimension to span, such as time, but over={over} and the feature dimensions are {dims}. "
+            "Name some of those, or use .lmm.fit for a single value per trial."
+        )
+    if unused := [d for d in connected if d not in over]:
+        raise ValueError(f"adjacency connects {unused}, but clusters span only over={over}. Add them, or remove it.")
+    return [d for d in dims if d in over]
+
+
+def selection_for(
+    data: xr.DataArray, dim: str, over: list[str], adjacency: Any, min_length: Any
+) -> tuple[Selection, dict[str, Any], float]:
+    """The rule for one channel's clusters, every feature dimension's graph, and the minimum length as a number."""
+    dims = [str(d) for d in data.dims if d != dim]
+    graphs = resolve(data, dims, dict.fromkeys(set(dims) - set(over)) | _by_dimension(adjacency, over))
+    graph, shape = product([graphs[d] for d in over]), {d: data.sizes[d] for d in over}
+    if isinstance(min_length, timedelta | np.timedelta64):
+        if "time" in data.coords and data["time"].attrs.get("units", "s") != "s":
+            raise ValueError(f"Times are in {data['time'].attrs['units']!r}, so give min_length as a number of those.")
+        min_length = pd.Timedelta(min_length).total_seconds()
+    check_positive("min_length", min_length)
+    if not min_length:
+        return Selection(graph, np.zeros(len(graph[0]) - 1), 0.0), graphs, 0.0
+    along = _time_dim(over)
+    if along not in data.coords or data[along].dtype.kind not in "iufmM":
+        raise ValueError(f"min_length is in the units of the coordinate {along!r}, which must hold times. Assign them.")
+    times = sample_times(data[along])
+    step = float(np.median(np.diff(np.sort(times)))) if len(times) > 1 else 0.0
+    # A hundredth of a sample absorbs the rounding of times, in single precision too.
+    min_span = min_length - 1.01 * step
+    if min_span > np.ptp(times):
+        raise ValueError(
+            f"min_length={min_length:g} is longer than the epoch, which lasts {np.ptp(times) + step:g}. Give it in "
+            f"the units of {along!r}, as 0.055 for 55 ms if those are seconds."
+        )
+    spread = xr.Variable(along, times).set_dims(shape).values.ravel()
+    return Selection(graph, spread, min_span), graphs, float(min_length)
+
+
+def sample_times(coordinate: xr.DataArray) -> np.ndarray:
+    """Times as numbers: dates and durations become seconds from the first."""
+    values = coordinate.values
+    return (values - values[0]) / np.timedelta64(1, "s") if values.dtype.kind in "mM" else values.astype(float)
+
+
+def _time_dim(over: list[str]) -> str:
+    if "time" not in over and len(over) > 1:
+        raise ValueError(f"min_length is a length of time, but clusters span {over}. Rename one of them 'time'.")
+    return "time" if "time" in over else over[0]
+
+
+def _by_dimension(adjacency: Any, over: list[str]) -> dict[str, Any]:
+    if isinstance(adjacency, xr.DataArray):
+        return {d: adjacency for d in over if d in adjacency.dims}
+    if adjacency is not None and not isinstance(adjacency, Mapping):
+        raise ValueError(f"adjacency is a {type(adjacency).__name__}, but must map a dimension to its neighbours.")
+    return dict(adjacency or {})
+
+
+def describe(
+    plan: Plan, settings: Settings, data: xr.DataArray, dim: str, over: list[str], min_length: float
+) -> dict[str, Any]:
+    """A result's attrs, with the sentences of its methods paragraph."""
+    units, names = [unit.name for unit in plan.units], [term.name for term in plan.terms]
+    level = f"{settings.alpha / len(names):.3g}" + f" ({settings.alpha:.3g} over {len(names)} terms)" * (len(names) > 1)
+    text = (
+        f"Following König et al., samples at which {' or '.join(names)} had p < {level} were joined into clusters "
+        f"over {' and '.join(over)}"
+    )
+    if min_length:
+        unit = "s" if data[_time_dim(over)].dtype.kind in "mM" else data[_time_dim(over)].attrs.get("units", "")
+        text += f", and those shorter than {min_length:g} {unit}".rstrip() + " were discarded"
+    gaussian = settings.family == "gaussian"
+    text += f". A cluster's statistic was the sum of the terms' squared t for its {'mean' if gaussian else 'sum'}"
+    count = f"all {settings.n_resamples} sign patterns" if settings.exact else f"{settings.n_resamples} resamples"
+    if settings.null == "flip":
+        text += (
+            f". It was compared with the largest of each of {count} (seed {settings.seed}) of a studentised wild "
+            f"cluster bootstrap, which flips the sign of the score of each {' and each '.join(units)} at the fitted "
+            "variances and selects clusters again. "
+        )
+    else:
+        text += "" if gaussian else ", with standard errors scaled by the dispersion"
+        text += (
+            f". It was compared with {count} (seed {settings.seed}) of the largest cluster, in which "
+            f"{PUBLISHED[settings.null]}; clusters were not selected again, so the p-values are too small. "
+        )
+    text += "A term was given a cluster's p where its own p in that cluster was below the same threshold."
+    if separate := " and ".join(str(d) for d in data.dims if d != dim and d not in over):
+        joint = "and p holds over all of them together" if settings.across_channels else "without correction over them"
+        text += f" Each {separate} was tested on its own, {joint}."
+    return {
+        "scheme": settings.null,
+        "resampled_units": ", ".join(units) if settings.null == "flip" else "trial",
+        "n_resamples": settings.n_resamples,
+        "seed": settings.seed,
+        "exact": int(settings.exact),
+        "hypotheses": json.dumps({term.name: term.rows.tolist() for term in plan.terms}),
+        "method_summary": text,
+    }

@@ -1,0 +1,1 @@
+"""Nielson and Sederberg's MELD."""

@@ -1,0 +1,252 @@
+"""MELD's steps on arrays, from correlations to t maps, for the data as they are or shuffled within subjects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xlmm._correction.components import Graph, tfce_maps
+from xlmm._correction.pvalues import Counter, minimum_p
+from xlmm._design.design import Design
+from xlmm._design.variables import Factor
+from xlmm._model.gaussian import fit_gaussian
+from xlmm._resampling.draws import permutations, uniforms
+from xlmm._resampling.plan import Plan, Term, varies_within
+from xlmm._resampling.shuffle import own_columns
+
+FEWEST_SUBJECTS = 3
+FEWEST_TRIALS = 4  # below this, Fisher's z has no finite variance
+_LARGEST_R = 1 - 1e-6
+
+
+class Settings(NamedTuple):
+    """The method's parameters, with the paper's values."""
+
+    tfce: bool = True
+    e: float = 2 / 3
+    h: float = 2
+    stability: float = 0.05
+    n_bootstraps: int = 1000
+
+
+class Subject(NamedTuple):
+    """One subject's trials. `x` has a centred column of unit length, or of zeros, for each predictor."""
+
+    trials: np.ndarray
+    x: np.ndarray
+    centred: np.ndarray  # (trial, feature)
+    mean: np.ndarray
+    inverse_norm: np.ndarray
+
+
+class Predictor(NamedTuple):
+    """A column that is correlated with the data, and the bootstrap over the subjects in whom it varies."""
+
+    term: int
+    subjects: np.ndarray
+    root: np.ndarray  # the length of root @ values is the SD of the bootstrap means
+    critical: float
+
+
+class Reduction(NamedTuple):
+    """One arrangement of the data, reduced to components. `maps` covers the `features` that any term kept."""
+
+    stable: np.ndarray  # (term, feature)
+    features: np.ndarray
+    maps: np.ndarray
+    singular_values: np.ndarray
+    scores: np.ndarray  # (trial, component)
+    disagreement: np.ndarray  # per term
+
+
+class Outcome(NamedTuple):
+    """A reduction with its fits. `stat` (term, feature) is not yet divided by a sum of singular values."""
+
+    reduction: Reduction
+    component_stat: np.ndarray  # (term, component)
+    stat: np.ndarray
+    n_failed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that the true data and every permutation share."""
+
+    design: Design
+    hypotheses: list[np.ndarray]
+    codes: np.ndarray
+    subjects: list[Subject]
+    predictors: list[Predictor]
+    graph: Graph
+    settings: Settings
+    reml: bool
+    seed: int
+
+
+def term_columns(plan: Plan, term: Term) -> np.ndarray:
+    """The (trial, column) values that are correlated with the data for a term.
+
+    A factor of several levels gets one column for each, against the rest, so that their order does not matter.
+    """
+    columns, values = plan.design.columns, own_columns(plan, term)
+    if not np.array_equal(term.rows, plan.design.coding.hypotheses.get(term.name, ())):
+        return term.columns
+    if term.k == 1 or not all(isinstance(columns.values[v], Factor) for v in columns.variables[term.name]):
+        return values
+    return values @ np.linalg.pinv(np.unique(values, axis=0))
+
+
+def informs(column: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """For each subject, whether it has a correlation with the column."""
+    return np.bincount(codes, varies_within(column[:, None], codes)) >= FEWEST_TRIALS
+
+
+def make_problem(
+    plan: Plan, y: np.ndarray, codes: np.ndarray, graph: Graph, settings: Settings, reml: bool, seed: int
+) -> Problem:
+    """Prepare `y` (trial, feature). It has no NaN and covers all trials; `codes` covers those of the design."""
+    design = plan.design
+    by_term = [term_columns(plan, term) for term in plan.terms]
+    x = np.hstack(by_term)
+    informed = np.array([informs(column, codes) for column in x.T])
+    subjects = [_subject(design, y, np.flatnonzero(codes == s), x, own) for s, own in enumerate(informed.T)]
+    owners = np.repeat(np.arange(len(by_term)), [columns.shape[1] for columns in by_term])
+    predictors = [
+        Predictor(int(term), np.flatnonzero(own), *_bootstrap(int(own.sum()), settings, seed))
+        for term, own in zip(owners, informed)
+        if own.sum() >= FEWEST_SUBJECTS
+    ]
+    kept = informed.sum(axis=1) >= FEWEST_SUBJECTS
+    subjects = [subject._replace(x=subject.x[:, kept]) for subject in subjects]
+    # Rows that are orthonormal in the design make a wide term's statistic independent of its coding.
+    hypotheses = [term.columns.T @ design.x for term in plan.terms]
+    on_scores = replace(design, rows=np.arange(len(codes)), offset=np.zeros(len(codes)))
+    return Problem(on_scores, hypotheses, codes, subjects, predictors, graph, settings, reml, seed)
+
+
+def bootstrap_weights(n_subjects: int, n_bootstraps: int, seed: int) -> np.ndarray:
+    """Each subject's share in each bootstrap sample. Every permutation uses the same samples."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(n_subjects,)))
+    return rng.multinomial(n_subjects, np.full(n_subjects, 1 / n_subjects), n_bootstraps) / n_subjects
+
+
+def orders(problem: Problem, resamples: range) -> np.ndarray:
+    """For each permutation, the trial whose data each row of the design gets."""
+    return permutations(uniforms(problem.seed, resamples, len(problem.codes)), problem.codes)
+
+
+def evaluate(problem: Problem, orders: np.ndarray) -> list[Outcome]:
+    """Run every step for each (arrangement, trial) order. Their components are fitted in one call."""
+    reductions = [_reduce(problem, z, order) for z, order in zip(correlations(problem, orders), orders)]
+    t = _component_t(problem, np.hstack([reduction.scores for reduction in reductions]))
+    failed = np.isnan(np.hstack(t)).any(axis=1)
+    ends = np.cumsum([len(reduction.maps) for reduction in reductions])
+    outcomes = []
+    for reduction, end in zip(reductions, ends):
+        own = slice(end - len(reduction.maps), end)
+        weighted = reduction.singular_values[:, None] * reduction.maps
+        stat = np.zeros(reduction.stable.shape)
+        stat[:, reduction.features] = [_combine(np.nan_to_num(term[own]).T @ weighted) for term in t]
+        stat[~reduction.stable] = 0  # components are shared, so other terms' features have weights too
+        per_component = np.array([_combine(term[own].T) for term in t])
+        outcomes.append(Outcome(reduction, per_component, stat, int(failed[own].sum())))
+    return outcomes
+
+
+def corrected_p(stat: np.ndarray, maxima: np.ndarray) -> np.ndarray:
+    """P over (term, feature), from the (term, resample) maxima: within each term, and then across terms."""
+    size = np.abs(stat)
+    pool = np.column_stack([np.nan_to_num(size).max(axis=1), maxima])  # the true data are one of the arrangements
+    counter = Counter(pool.shape[1], exact=True)
+    return minimum_p(np.array([counter.against(*own) for own in zip(size, pool)]), pool, counter)
+
+
+def correlations(problem: Problem, orders: np.ndarray) -> np.ndarray:
+    """Fisher's z over (arrangement, predictor, subject, feature)."""
+    design_row = np.argsort(orders, axis=1)
+    shape = (len(orders), len(problem.predictors), len(problem.subjects), len(problem.subjects[0].mean))
+    r = np.empty(shape, problem.subjects[0].centred.dtype)
+    for s, subject in enumerate(problem.subjects):
+        x = subject.x[np.searchsorted(subject.trials, design_row[:, subject.trials])]
+        products = x.swapaxes(1, 2).reshape(-1, len(subject.trials)) @ subject.centred
+        r[:, :, s] = products.reshape(*shape[:2], -1) * subject.inverse_norm
+    return np.arctanh(r.clip(-_LARGEST_R, _LARGEST_R, out=r), out=r)
+
+
+def disagreement(problem: Problem, z: np.ndarray) -> np.ndarray:
+    """Per term, the largest eigenvalue of the spread of subjects' (predictor, subject, feature) z around their mean."""
+    out = np.zeros(len(problem.hypotheses))
+    precision = np.sqrt(np.maximum(np.bincount(problem.codes) - 3.0, 0))
+    for predictor, values in zip(problem.predictors, z):
+        own = values[predictor.subjects]
+        spread = (own - own.mean(axis=0)) * precision[predictor.subjects, None]
+        out[predictor.term] += np.linalg.eigvalsh(spread @ spread.T)[-1]
+    return out
+
+
+def _subject(design: Design, y: np.ndarray, trials: np.ndarray, x: np.ndarray, informed: np.ndarray) -> Subject:
+    values = y[design.rows[trials]] - design.offset[trials, None]
+    first = values[0].copy()
+    values -= first  # leaves a flat feature exactly zero
+    mean = values.mean(axis=0)
+    values -= mean
+    norm = np.sqrt(np.einsum("ij,ij->j", values, values))
+    own = np.where(informed, x[trials] - x[trials].mean(axis=0), 0)
+    own /= np.where(informed, np.linalg.norm(own, axis=0), 1)
+    inverse = np.divide(1, norm, out=np.zeros_like(norm), where=norm > 0)
+    return Subject(trials, own.astype(y.dtype), values.astype(y.dtype), first + mean, inverse)
+
+
+def _bootstrap(n_subjects: int, settings: Settings, seed: int) -> tuple[np.ndarray, float]:
+    # A bootstrap mean is linear in the subjects' values, so its SD needs only the covariance of the weights.
+    weights = bootstrap_weights(n_subjects, settings.n_bootstraps, seed)
+    root = np.linalg.qr((weights - weights.mean(axis=0)) / np.sqrt(len(weights) - 1), mode="r")
+    return np.asarray(root), float(special.stdtrit(n_subjects - 1, 1 - settings.stability / 2))
+
+
+def _reduce(problem: Problem, z: np.ndarray, order: np.ndarray) -> Reduction:
+    settings, stable = problem.settings, np.zeros((len(problem.hypotheses), z.shape[2]), bool)
+    masked = []
+    for predictor, values in zip(problem.predictors, z):
+        own = values[predictor.subjects].astype(float)
+        if settings.tfce:
+            own = tfce_maps(own, problem.graph, settings.e, settings.h)
+        keep = np.abs(own.mean(axis=0)) > predictor.critical * np.linalg.norm(predictor.root @ own, axis=0)
+        stable[predictor.term] |= keep
+        masked.append((own, keep))
+    features = np.flatnonzero(stable.any(axis=0))
+    stacked = np.vstack([own[:, features] * keep[features] for own, keep in masked])
+    _, singular_values, maps = np.linalg.svd(stacked, full_matrices=False)
+    rank = np.count_nonzero(singular_values > 1e-6 * singular_values.max(initial=0))
+    maps = maps[:rank]
+    if rank:  # the sign is arbitrary and cancels; fix it so that results can be compared
+        maps *= np.sign(maps[np.arange(rank), np.abs(maps).argmax(axis=1)])[:, None]
+    scores = _scores(problem.subjects, features, maps, len(order))[order]
+    return Reduction(stable, features, maps, singular_values[:rank], scores, disagreement(problem, z))
+
+
+def _scores(subjects: Sequence[Subject], features: np.ndarray, maps: np.ndarray, n_trials: int) -> np.ndarray:
+    out = np.empty((n_trials, len(maps)))
+    for subject in subjects:
+        out[subject.trials] = (subject.centred.take(features, axis=1) + subject.mean[features]) @ maps.T
+    return out
+
+
+def _component_t(problem: Problem, scores: np.ndarray) -> list[np.ndarray]:
+    """Per term, the (component, column) t values, made uncorrelated within a wide term; NaN where a fit failed."""
+    out = [np.full((scores.shape[1], len(rows)), np.nan) for rows in problem.hypotheses]
+    if not scores.size:
+        return out
+    fitted = fit_gaussian(problem.design, np.ascontiguousarray(scores), problem.reml)
+    good = fitted["converged"] & np.isfinite(fitted["vcov"]).all(axis=(1, 2)) & (fitted["sigma"] > 0)
+    for t, rows in zip(out, problem.hypotheses):
+        values, vectors = np.linalg.eigh(rows @ fitted["vcov"][good] @ rows.T)
+        t[good] = np.einsum("cij,cj,ckj,ck->ci", vectors, values**-0.5, vectors, fitted["beta"][good] @ rows.T)
+    return out
+
+
+def _combine(t: np.ndarray) -> np.ndarray:
+    """Over the first axis: the signed t of a one-column term, and the root mean square for a wider one."""
+    return t[0] if len(t) == 1 else np.sqrt(np.mean(t**2, axis=0))

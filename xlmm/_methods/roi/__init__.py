@@ -1,0 +1,1 @@
+"""Brooks, Zoumpoulaki and Bowman's regions of interest."""

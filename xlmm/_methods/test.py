@@ -1,0 +1,87 @@
+"""The main job: from one formula to corrected p-values."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import xarray as xr
+
+from xlmm._adjacency.graphs import resolve
+from xlmm._correction.correct import correct_on
+from xlmm._correction.options import Options, check_methods
+from xlmm._model.fit import fit
+from xlmm._model.pairing import MARGINAL
+from xlmm._parallel.memory import require_memory
+from xlmm._parallel.tiles import check_data
+from xlmm._resampling.draws import check_n_resamples, settle_seed
+from xlmm._resampling.permute import permute, settle_scheme
+
+
+def test(
+    data: xr.DataArray,
+    formula: str,
+    *,
+    correction: str | Sequence[str] = "tfce",
+    terms: Any = None,
+    n_resamples: int = 2000,
+    adjacency: Any = None,
+    seed: int | None = None,
+    scheme: str = "auto",
+    within: str | Sequence[str] | None = None,
+    reml: bool = True,
+    family: str = "gaussian",
+    totals: Any = None,
+    dim: str = "trial",
+    **options: Any,
+) -> Any:
+    """Find where and when effects hold: `fit`, `permute` and `correct` in one call.
+
+    Parameters
+    ----------
+    data, formula, reml, family, totals, dim
+        As in `fit`.
+    terms, n_resamples, seed, scheme, within
+        As in `permute`.
+    correction, adjacency, **options
+        As in `correct`, whose `method` is `correction` here.
+
+    Returns
+    -------
+    xarray.Dataset
+        A result: `stat` and the corrected `p` over (term, features). A list of corrections gives a dict of results.
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> eeg = xlmm.datasets.crossed_erp()
+    >>> result = eeg.lmm.test("~ condition + (1|subject) + (1|item)", n_resamples=199, seed=1)
+    >>> bool(result["p"].sel(term="condition", channel="Pz", time=0.4, drop=True) < 0.05)
+    True
+    """
+    # Whatever can be refused is refused before the fit, which may be long.
+    check_data(data, dim)
+    if MARGINAL in data.attrs:
+        raise ValueError(
+            "These are marginal data, whose random effects are gone. Call test on the original data, with "
+            "scheme='labels' for lmeEEG's shuffle, or call permute on these with their fit."
+        )
+    known = [field.name for field in fields(Options)]
+    if unknown := [name for name in options if name not in known]:
+        raise ValueError(f"{unknown[0]}= is not an option of test. The correction's options are {known}.")
+    dims, settings = [str(d) for d in data.dims if d != dim], Options(**options)
+    methods = check_methods(correction, settings, dims)
+    n_resamples, seed, scheme = check_n_resamples(n_resamples), settle_seed(seed), settle_scheme(scheme, within, False)
+    require_memory(
+        400 * math.prod(data.sizes[d] for d in dims), "A result at this many features", "Crop or decimate them."
+    )
+    needs_graph = adjacency is not None or not {"tfce", "cluster"}.isdisjoint(methods)
+    graphs = resolve(data, dims, adjacency) if needs_graph else {}
+    fitted = fit(data, formula, reml=reml, family=family, totals=totals, dim=dim)
+    null = permute(data, fitted, terms=terms, n_resamples=n_resamples, scheme=scheme, within=within, seed=seed)
+    del fitted
+    results = correct_on(null, methods, settings, graphs)
+    return results[correction] if isinstance(correction, str) else results
+
+
+test.__test__ = False  # type: ignore[attr-defined]  # pytest must not collect it where users import it

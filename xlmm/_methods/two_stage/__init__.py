@@ -1,0 +1,1 @@
+"""A regression within each subject, then a test over subjects."""

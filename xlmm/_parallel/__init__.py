@@ -1,0 +1,1 @@
+"""Tiles of features, task graphs and memory checks. No statistics."""

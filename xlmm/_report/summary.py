@@ -1,0 +1,186 @@
+"""An account of a fit, a null or a result in words, fit for a methods section."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xlmm._design.coding import Coding
+from xlmm._model.health import failures, warn_of_failures
+from xlmm._model.maps import Status
+from xlmm._parallel.load import loaded
+from xlmm._schema.layout import check_kind, feature_dims
+
+_MODELS = {
+    "gaussian": "linear {}model",
+    "binomial": "binomial generalised linear {}model (logit link)",
+    "poisson": "Poisson generalised linear {}model (log link)",
+}
+_CORRECTIONS = {
+    "tfce": "The family-wise error rate was controlled by exact threshold-free cluster enhancement (TFCE; E = {e:g}, "
+    "H = {h:g}), against the largest enhanced value of each resample",
+    "cluster": "The family-wise error rate was controlled by cluster mass, the sum of {mass} statistics beyond "
+    "{thresholds}, against the largest mass of each resample",
+    "depth": "The family-wise error rate was controlled by cluster depth tests along {along}, with clusters beyond "
+    "{thresholds}",
+    "max": "The family-wise error rate was controlled by the step-down maximum statistic",
+    "fdr": "The false discovery rate (FDR) was controlled by Benjamini and Hochberg's procedure on {source}",
+    "holm": "The family-wise error rate was controlled by Holm's procedure on {source}",
+    "bonferroni": "The family-wise error rate was controlled by Bonferroni's correction of {source}",
+    "none": "No correction for the number of features was applied to {source}",
+}
+_SOURCES = {
+    "resampled": "each feature's resampled p-value, taken from a t or F distribution where no resample was as extreme",
+    "satterthwaite": "the model's p-values, with Satterthwaite's degrees of freedom",
+}
+
+
+class Text(str):
+    """Text that a notebook or a prompt shows as it is, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary(dataset: xr.Dataset) -> str:
+    """Describe the model, its fits and, for a null or a result, the resampling and the correction.
+
+    Parameters
+    ----------
+    dataset
+        A fit, a null or a result. The fit of a single feature also gets its tables.
+
+    Returns
+    -------
+    str
+        A methods paragraph.
+
+    Examples
+    --------
+    >>> import xlmm
+    >>> eeg = xlmm.datasets.crossed_erp(n_channels=4)
+    >>> eeg.lmm.test("~ condition + (1|subject) + (1|item)", n_resamples=199, seed=1).lmm.summary()
+    The linear mixed model ~ condition + (1|subject) + (1|item) was fitted by REML at each of ...
+    """
+    kind, dims = check_kind(dataset, "fit", "null", "result"), feature_dims(dataset)
+    wanted = [
+        n for n in dataset.data_vars if n in ("status", "singular", "n_obs", "dispersion") or (not dims and n != "null")
+    ]
+    maps, _ = loaded(dataset[wanted], "Fitting")
+    if dataset.attrs.get("warnings_pending"):
+        warn_of_failures(maps)
+    sentences = [_model(dataset, maps), _health(maps, bool(json.loads(dataset.attrs["design"])["groups"]))]
+    if "method_summary" in dataset.attrs:
+        if kind == "fit":  # not a mixed model, so its own paragraph says all
+            sentences = []
+        sentences.append(str(dataset.attrs["method_summary"]))
+    elif kind != "fit":
+        sentences += [_resampling(dataset), _correction(dataset) if kind == "result" else ""]
+    sentences.append(f"The analysis used xlmm {dataset.attrs['xlmm_version']}.")
+    paragraph = " ".join(filter(None, sentences))
+    return Text("\n\n".join([paragraph, *(_tables(maps, dataset, bool(dims)) if kind == "fit" else [])]))
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
+    attrs, dims = dataset.attrs, feature_dims(dataset)
+    coding = Coding.from_json(attrs["design"])
+    if attrs["family"] == "gaussian":
+        criterion = "least squares" if not coding.groups else "REML" if attrs.get("reml") else "maximum likelihood"
+    else:
+        criterion = "maximum likelihood" + " (Laplace approximation)" * bool(coding.groups)
+    n_features = int(np.prod([dataset.sizes[dim] for dim in dims]))
+    size = " × ".join(f"{dataset.sizes[dim]:,}" for dim in dims) + "; " if len(dims) > 1 else ""
+    where = f" at each of {n_features:,} features ({size}{' × '.join(map(str, dims))})" if n_features > 1 else ""
+    counts = maps["n_obs"].values[maps["n_obs"].values > 0] if "n_obs" in maps else np.array([coding.n_trials])
+    low, high = (int(counts.min()), int(counts.max())) if counts.size else (0, 0)
+    trials = f"{low:,}" + f" to {high:,}" * (high > low) + f" of {coding.n_trials:,}" * (low < coding.n_trials)
+    groups = _listed([f"{count:,} levels of {name}" for name, count in coding.groups.items()])
+    model = _MODELS[attrs["family"]].format("mixed " if groups else "")
+    return f"The {model} {attrs['formula']} was fitted by {criterion}{where} to {trials} trials" + (
+        f" from {groups}." if groups else "."
+    )
+
+
+def _health(maps: xr.Dataset, mixed: bool) -> str:
+    if "status" not in maps:
+        return ""
+    status = maps["status"].values
+    singular = int(maps["singular"].values.sum()) if "singular" in maps else 0
+    problems, zero = failures(maps), int(np.sum(status == Status.ALL_ZERO))
+    if status.size == 1:
+        state = Status(int(status.item())).name.lower().replace("_", " ")
+        return f"The fit {'converged' if state == 'fitted' else f'failed ({state})'}" + (
+            " and is singular (on the boundary)." if singular else "."
+        )
+    boundary = f"{singular:,} {'was' if singular == 1 else 'were'} singular (on the boundary) and " * mixed
+    return (
+        f"Of the {status.size:,} fits, {boundary}"
+        + (f"some failed: {'; '.join(problems)}." if problems else "none failed to converge.")
+        + f" At {zero:,} of them every trial was zero, which leaves nothing to estimate." * (zero > 0)
+    )
+
+
+def _resampling(dataset: xr.Dataset) -> str:
+    attrs, details = dataset.attrs, json.loads(dataset.attrs["resampling"])
+    terms = [str(term) for term in np.atleast_1d(dataset["term"].values)]
+    count = f"all {attrs['n_resamples']} sign patterns" if attrs["exact"] else f"{attrs['n_resamples']} resamples"
+    drawn = f"{count} (seed {attrs['seed']})"
+    if attrs["scheme"] == "labels":
+        where = _listed(
+            [f"{f'within {_listed(names)}' if (names := details['within'][t]) else 'freely'} for {t}" for t in terms]
+        )
+        return (
+            "Following lmeEEG, the conditional modes were subtracted from the data, and least-squares statistics "
+            f"were compared with {drawn} in which the trials' labels were shuffled ({where}). This assumes that the "
+            "predictor varies within every grouping factor and that its effect is the same at all their levels."
+        )
+    units = _listed([f"each {name}" for name in details["levels"]])
+    reason = (
+        "as the model has no grouping factor and its trials count as independent"
+        if not json.loads(attrs["design"])["groups"]
+        else "so that the inference extends to new levels of "
+        f"{_listed(list(details['levels']))} whether or not the formula has the random slopes that the data have"
+    )
+    return (
+        f"Type III tests of {_listed(terms)} used {drawn} of a studentised wild cluster bootstrap, which flips the "
+        f"sign of the score of {units}, {reason}."
+    )
+
+
+def _correction(dataset: xr.Dataset) -> str:
+    options = json.loads(dataset.attrs["correction_parameters"])
+    thresholds = sorted({f"{value:.2f}" for value in np.ravel(dataset.get("threshold", []))})
+    text = _CORRECTIONS[dataset.attrs["correction"]].format(
+        **options, thresholds=_listed(thresholds), source=_SOURCES[options.get("p_values", "resampled")]
+    )
+    sides = "two-sided" if options["tail"] == "two-sided" else f"one-sided ({options['tail']})"
+    family = "all terms formed one family" if options["across_terms"] else "each term was its own family"
+    return f"{text}. Tests were {sides}, and {family}."
+
+
+def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:
+    if has_features:
+        lines = (
+            f"{title}: {', '.join(map(str, np.ravel(fit[dim])))}" for title, dim in _TITLES if np.size(fit.get(dim, []))
+        )
+        return ["\n".join(lines) + "\nSelect one feature, as in fit.sel(...).lmm.summary(), for its tables."]
+    tables = []
+    for dim, names in (
+        ("coef", "beta se t df p"),
+        ("term", "F df_num df_den p_term"),
+        ("random", "sd"),
+        ("random_pair", "corr"),
+    ):
+        columns = {name: np.ravel(maps[name]) for name in names.split() if name in maps and maps[name].size}
+        if columns:
+            tables.append(pd.DataFrame(columns, np.ravel(maps[dim])).to_string(float_format="{:.4g}".format))
+    scalars = ("sigma", "dispersion", "loglik", "r2_marginal", "r2_conditional")
+    return [*tables, ", ".join(f"{name} = {float(maps[name]):.6g}" for name in scalars if name in maps)]
+
+
+_TITLES = (("Coefficients", "coef"), ("Terms", "term"), ("Random effects", "random"))

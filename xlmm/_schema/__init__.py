@@ -1,0 +1,1 @@
+"""What the Datasets that users save hold, and in which format."""

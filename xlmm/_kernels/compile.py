@@ -1,7 +1,9 @@
 """The one way that kernels are compiled."""
 
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,7 +16,15 @@ _Result = TypeVar("_Result")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 # `deferred` uses private parts of numba, so later versions do without it until the tests have passed on them.
 _NEWEST_TESTED = (0, 68)
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+@cache
+def _sources(module: str) -> frozenset[bytes]:
+    """The text of a module of kernels, and of those that it imports."""
+    path = Path(__file__).with_name(f"{module}.py")
+    text = path.read_bytes() if path.exists() else b""
+    imported = re.findall(rb"^from xlmm\._kernels\.(\w+) import", text, re.MULTILINE)
+    return frozenset([text]).union(*(_sources(name.decode()) for name in imported))
 
 
 def _njit(**options: Any) -> Any:
@@ -24,7 +34,8 @@ def _njit(**options: Any) -> Any:
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache it on disk where there is somewhere to write."""
     # numba names the cache after the function and checks only its own file, not those of the functions it calls.
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    sources = sorted(_sources(function.__module__.rpartition(".")[2]))
+    function.__qualname__ += f"_{zlib.crc32(b''.join(sources)):08x}"
     try:
         return _njit(cache=True, no_cfunc_wrapper=True)(function)
     except RuntimeError:

@@ -21,9 +21,8 @@ def public():
     found = {}
     for module in (xlmm, xlmm.sim, xlmm.datasets, xlmm.plot):
         found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
-    classes = {
-        name: value for name, value in found.items() if inspect.isclass(value) and not issubclass(value, Warning)
-    }
+    others = (Warning, xr.DataArray.lmm, xr.Dataset.lmm)
+    classes = {name: value for name, value in found.items() if inspect.isclass(value) and not issubclass(value, others)}
     for owner, value in {**classes, "DataArray.lmm": xr.DataArray.lmm, "Dataset.lmm": xr.Dataset.lmm}.items():
         members = {name: getattr(value, name) for name in dir(value) if not name.startswith("_")}
         found |= {f"{owner}.{name}": member for name, member in members.items() if callable(member)}

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pkgutil import resolve_name
 from types import MethodType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -19,41 +19,75 @@ class _Method:
         return function if accessor is None else MethodType(function, accessor._object)
 
 
-class _Accessor:
+class _Methods:
+    """Stands in for a module while the accessors are defined: each attribute is that function as a `_Method`."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> _Method:
+        return _Method(f"{self._module}:{name}")
+
+
+if TYPE_CHECKING:
+    # A checker sees the functions themselves. The unknown base lets it bind an accessor as their first argument.
+    import xlmm as _functions
+    import xlmm.plot as _figures
+
+    _Base: Any
+else:
+    _functions, _figures, _Base = _Methods("xlmm"), _Methods("xlmm.plot"), object
+
+
+class _Accessor(_Base):
     def __init__(self, wrapped: xr.DataArray | xr.Dataset) -> None:
         self._object = wrapped
 
 
 @xr.register_dataarray_accessor("lmm")
 class DataArrayAccessor(_Accessor):
-    """Mixed models on single trials."""
+    """Mixed models on single trials: what `.lmm` is on a DataArray.
 
-    fit = _Method("xlmm:fit")
-    marginalize = _Method("xlmm:marginalize")
-    permute = _Method("xlmm:permute")
-    test = _Method("xlmm:test")
-    tfce = _Method("xlmm:tfce")
-    cbpt = _Method("xlmm:cbpt")
-    meld = _Method("xlmm:meld")
-    roi = _Method("xlmm:roi")
-    two_stage = _Method("xlmm:two_stage")
+    Examples
+    --------
+    An editor cannot know what xarray's attributes are, but completes the methods of an annotated name.
+
+    >>> import xlmm
+    >>> lmm: xlmm.DataArrayAccessor = xlmm.datasets.crossed_erp(n_channels=4).lmm
+    """
+
+    fit = _functions.fit
+    marginalize = _functions.marginalize
+    permute = _functions.permute
+    test = _functions.test
+    tfce = _functions.tfce
+    cbpt = _functions.cbpt
+    meld = _functions.meld
+    roi = _functions.roi
+    two_stage = _functions.two_stage
 
 
 @xr.register_dataset_accessor("lmm")
 class DatasetAccessor(_Accessor):
-    """What can be done with a fit, a null or a result."""
+    """What can be done with a fit, a null or a result: what `.lmm` is on a Dataset.
 
-    tfce = _Method("xlmm:tfce")
-    correct = _Method("xlmm:correct")
-    contrast = _Method("xlmm:contrast")
-    compare = _Method("xlmm:compare")
-    predict = _Method("xlmm:predict")
-    summary = _Method("xlmm:summary")
-    clusters = _Method("xlmm:clusters")
-    to_mne = _Method("xlmm:to_mne")
-    plot = _Method("xlmm.plot:overview")
-    explore = _Method("xlmm.plot:explore")
-    report = _Method("xlmm.plot:report")
+    Examples
+    --------
+    >>> import xlmm
+    >>> lmm: xlmm.DatasetAccessor = xlmm.datasets.crossed_erp(n_channels=4).lmm.fit("~ condition").lmm
+    """
+
+    tfce = _functions.tfce
+    correct = _functions.correct
+    contrast = _functions.contrast
+    compare = _functions.compare
+    predict = _functions.predict
+    summary = _functions.summary
+    clusters = _functions.clusters
+    to_mne = _functions.to_mne
+    plot = _figures.overview
+    explore = _figures.explore
+    report = _figures.report
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name not in vars(DataArrayAccessor):

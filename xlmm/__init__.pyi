@@ -1,0 +1,34 @@
+# The public names. Type checkers read this file, and so does __init__.py, which imports each on first use.
+
+from . import datasets as datasets
+from . import plot as plot
+from . import sim as sim
+from ._accessor import DataArrayAccessor as DataArrayAccessor
+from ._accessor import DatasetAccessor as DatasetAccessor
+from ._adjacency.graphs import neighbours as neighbours
+from ._correction.correct import correct as correct
+from ._correction.correct import tfce as tfce
+from ._correction.table import clusters as clusters
+from ._io import from_dataframe as from_dataframe
+from ._io import from_mne as from_mne
+from ._io import read_epochs as read_epochs
+from ._io import to_mne as to_mne
+from ._methods.intracranial.cbpt import cbpt as cbpt
+from ._methods.intracranial.latency import compare_latencies as compare_latencies
+from ._methods.intracranial.latency import peak_latency as peak_latency
+from ._methods.intracranial.multi_step import multi_step as multi_step
+from ._methods.intracranial.stacking import stack_channels as stack_channels
+from ._methods.meld.analysis import meld as meld
+from ._methods.roi.analysis import roi as roi
+from ._methods.test import test as test
+from ._methods.two_stage.analysis import two_stage as two_stage
+from ._model.compare import compare as compare
+from ._model.contrast import contrast as contrast
+from ._model.fit import fit as fit
+from ._model.marginal import marginalize as marginalize
+from ._model.predict import predict as predict
+from ._report.summary import summary as summary
+from ._resampling.permute import permute as permute
+from ._schema.version import __version__ as __version__
+from ._warnings import ConvergenceWarning as ConvergenceWarning
+from ._warnings import ValidityWarning as ValidityWarning

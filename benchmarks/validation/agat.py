@@ -11,8 +11,8 @@ from scipy import stats
 
 import xlmm
 from benchmarks.validation.common import parser, rate, table
-from xlmm._model.fit import prepare
 from xlmm._model.gaussian import fit_gaussian
+from xlmm._model.prepare import prepare
 from xlmm.sim import sinusoids
 
 SUBJECTS = 16
@@ -184,7 +184,7 @@ def crossed(runs, seed):
             eeg = crossed_experiment(rng, *design)
             values, warned = checked(eeg, peak="min")
             both = np.column_stack([values, eeg.values[:, 0, 25]])
-            fit = fit_gaussian(prepare(eeg, formula, "trial"), both)
+            fit = fit_gaussian(prepare(eeg, formula, "trial").design, both)
             hits.append([*(fit["p_term"][:, 0] < 0.05), warned])
         yield name, runs, *map(rate, np.transpose(hits))
 

@@ -15,7 +15,7 @@ from xlmm._correction.components import tfce_maps, tfce_maxima
 from xlmm._correction.pvalues import Counter
 from xlmm._methods.meld import checks as meld_checks
 from xlmm._methods.meld import steps as meld_steps
-from xlmm._model.fit import prepare
+from xlmm._model.prepare import prepare
 from xlmm._resampling.plan import make_plan
 from xlmm.datasets import meld_field
 
@@ -27,7 +27,7 @@ PATTERNS = ("central", "split", "dispersed")
 
 def setup(field, formula, seed):
     """MELD's steps without the ordinary fit at each feature, which no p-value needs."""
-    design = prepare(field, formula, "trial")
+    design = prepare(field, formula, "trial").design
     plan, codes = make_plan(design), design.factors[0].codes
     graph = product(list(resolve(field, ["channel", "time"]).values()))
     y = field.values.reshape(len(field), -1)

@@ -9,7 +9,7 @@ from xlmm._kernels.dense import combine_rows, invert, times
 from xlmm._kernels.newton import parametrise
 from xlmm._kernels.system import factorise
 from xlmm._kernels.traces import traces
-from xlmm._model.fit import prepare
+from xlmm._model.prepare import prepare
 
 
 @numba.njit
@@ -42,7 +42,7 @@ def test_inverse_and_products_at_every_remainder(size):
 @pytest.mark.parametrize("smallest", [30.0, 0.3, 1e-3, 1e-7, 0.0])
 @pytest.mark.parametrize("random", ["(1|subject) + (1|item)", "(a|subject) + (a|item) + (1|session)"])
 def test_traces_hold_from_large_variances_to_singular_ones(random, smallest, reml):
-    sparse = prepare(crossed(), f"~ a + x + {random}", "trial").sparse
+    sparse = prepare(crossed(), f"~ a + x + {random}", "trial").design.sparse
     layout, n, size = sparse.layout, len(sparse.index), sparse.layout.width.max()
     covariance, turn = np.zeros((len(layout.levels), size, size)), np.array([[0.8, 0.6], [-0.6, 0.8]])
     for f, width in enumerate(layout.width):

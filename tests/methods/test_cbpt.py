@@ -12,7 +12,7 @@ from scipy import ndimage, stats
 import xlmm
 from xlmm._methods.intracranial.clusters import Trials, aggregate
 from xlmm._methods.intracranial.published_null import permutations
-from xlmm._model.fit import prepare
+from xlmm._model.prepare import prepare
 from xlmm._resampling import flip
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning")
@@ -126,7 +126,7 @@ class TestPublished:
         np.testing.assert_array_equal(result["cluster"][0] > 0, np.any(masks, axis=0))
         largest = max(refits, key=lambda refit: np.sum(refit.tvalues[1:] ** 2)).model.endog
         trials = Trials(largest[:, None].copy(), None, "gaussian")
-        (permuted,) = permutations("manly", prepare(data, "~ a + b", "trial"), trials, True, 30, 1)
+        (permuted,) = permutations("manly", prepare(data, "~ a + b", "trial").design, trials, True, 30, 1)
         np.testing.assert_allclose(np.sort(permuted.y.T), np.tile(np.sort(largest), (30, 1)))
         null = np.array([np.sum(sm.OLS(y, x).fit().tvalues[1:] ** 2) for y in permuted.y.T])
         np.testing.assert_allclose(result["null_max"][0], null)
@@ -141,7 +141,7 @@ class TestPublished:
         data[5] = np.nan
         model = smf.mixedlm(f"y ~ {fixed}", data.to_dataframe("y").dropna(), groups="subject").fit(method="powell")
         design, trials = (
-            prepare(data, "~ a + b + (1|subject)", "trial"),
+            prepare(data, "~ a + b + (1|subject)", "trial").design,
             Trials(data.values[:, None].copy(), None, "gaussian"),
         )
         (permuted,) = permutations(null, design, trials, True, 3, 0)

@@ -10,12 +10,13 @@ import xarray as xr
 from xlmm._adjacency.graphs import resolve
 from xlmm._correction.correct import correct_on
 from xlmm._correction.options import Options, check_methods
-from xlmm._model.fit import fit
-from xlmm._model.pairing import MARGINAL
+from xlmm._model.fit import fit_prepared
+from xlmm._model.pairing import with_fit
+from xlmm._model.prepare import prepare
 from xlmm._parallel.memory import require_memory
-from xlmm._parallel.tiles import check_data
 from xlmm._resampling.draws import check_n_resamples, settle_seed
-from xlmm._resampling.permute import permute, settle_scheme
+from xlmm._resampling.permute import null_of, settle_scheme
+from xlmm._resampling.plan import make_plan, resolve_terms
 
 
 def test(
@@ -60,16 +61,11 @@ def test(
     True
     """
     # Whatever can be refused is refused before the fit, which may be long.
-    check_data(data, dim)
-    if MARGINAL in data.attrs:
-        raise ValueError(
-            "These are marginal data, whose random effects are gone. Call test on the original data, with "
-            "scheme='labels' for lmeEEG's shuffle, or call permute on these with their fit."
-        )
     known = [field.name for field in fields(Options)]
     if unknown := [name for name in options if name not in known]:
         raise ValueError(f"{unknown[0]}= is not an option of test. The correction's options are {known}.")
-    dims, settings = [str(d) for d in data.dims if d != dim], Options(**options)
+    prepared = prepare(data, formula, dim, family=family, totals=totals)
+    dims, settings = prepared.feature_dims, Options(**options)
     methods = check_methods(correction, settings, dims)
     n_resamples, seed, scheme = check_n_resamples(n_resamples), settle_seed(seed), settle_scheme(scheme, within, False)
     require_memory(
@@ -77,9 +73,8 @@ def test(
     )
     needs_graph = adjacency is not None or not {"tfce", "cluster"}.isdisjoint(methods)
     graphs = resolve(data, dims, adjacency) if needs_graph else {}
-    fitted = fit(data, formula, reml=reml, family=family, totals=totals, dim=dim)
-    null = permute(data, fitted, terms=terms, n_resamples=n_resamples, scheme=scheme, within=within, seed=seed)
-    del fitted
+    plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms))
+    null = null_of(with_fit(prepared, fit_prepared(prepared, reml)), plan, n_resamples, scheme, within, seed)
     results = correct_on(null, methods, settings, graphs)
     return results[correction] if isinstance(correction, str) else results
 

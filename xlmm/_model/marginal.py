@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xlmm._design.design import Design
-from xlmm._model.pairing import MARGINAL, identity, pair, without_modes
+from xlmm._model.pairing import identity, pair, without_modes
+from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.tiles import float_dtype
 

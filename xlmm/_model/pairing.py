@@ -5,22 +5,22 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xlmm._design.coding import Coding
 from xlmm._design.design import Design, build_design
 from xlmm._design.table import trial_table
-from xlmm._design.totals import restored, tile_totals
+from xlmm._design.totals import restored
 from xlmm._kernels.trials import subtract
-from xlmm._model.fit import tiles_for
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.generalized import with_family
 from xlmm._model.maps import DIMS, dimension_labels, whitened_coefficients
+from xlmm._model.prepare import MARGINAL, Prepared
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles, check_data
 from xlmm._schema.layout import check_kind, feature_dims
 
-MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
 _REMEDY = "Pass the data that were fitted, with their trials in the same order, or fit these data."
 _NEEDED = ("beta", "modes", "sd", "corr", "sigma", "n_obs", "checksum")
 
@@ -28,12 +28,25 @@ _NEEDED = ("beta", "modes", "sd", "corr", "sigma", "n_obs", "checksum")
 class Pair(NamedTuple):
     """Data and their fit, tile by tile."""
 
-    design: Design
+    prepared: Prepared
     fit: xr.Dataset  # at the data's features
-    tiles: Tiles
-    y: Parts  # the matrices that were fitted, checked when they are computed
+    y: Parts  # the matrices that were fitted
     maps: Parts
-    lazy: bool
+
+    @property
+    def design(self) -> Design:
+        """The design that was fitted."""
+        return self.prepared.design
+
+    @property
+    def tiles(self) -> Tiles:
+        """The grid of `y` and `maps`."""
+        return self.prepared.tiles
+
+    @property
+    def lazy(self) -> bool:
+        """Whether the data or the fit are yet to be computed."""
+        return self.prepared.lazy or self.fit["beta"].chunks is not None
 
 
 def identity(fit: xr.Dataset) -> str:
@@ -54,17 +67,22 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
             f"These are the marginal data of another fit ({str(data.attrs[MARGINAL]).rsplit('|', 3)[0]}). "
             "Pass that fit, or use the original data."
         )
-    design = _same_design(data, fit, dim)
+    table = trial_table(data, dim)
+    design = _same_design(table, fit)
     fit = _at_features(fit, data, dim)
     for name, expected in dimension_labels(design).items():
         if name != "term" and (name not in fit.dims or fit[name].values.tolist() != expected):
             raise ValueError(f"The fit was subset or reordered along {name!r}. Pass it whole; terms= picks terms.")
-    tiles = tiles_for(design, data, dim)
-    maps = tiles.split({name: fit[name].variable.transpose(..., *DIMS[name]) for name in _NEEDED})
-    y = Parts.held(design).map(_original if marginal else _verified, tiles.matrices(data, dim), maps)
-    if (family := fit.attrs["family"]) != "gaussian":
-        maps = maps.map(partial(with_family, family=family), tile_totals(restored(fit), data, dim, tiles))
-    return Pair(design, fit, tiles, y, maps, data.chunks is not None or fit["beta"].chunks is not None)
+    paired = with_fit(Prepared(data, dim, table, design, fit.attrs["family"], restored(fit)), fit)
+    return paired._replace(y=Parts.held(design).map(_original if marginal else _verified, paired.y, paired.maps))
+
+
+def with_fit(prepared: Prepared, fit: xr.Dataset) -> Pair:
+    """Prepared data with the fit that was just made of them, which needs no matching."""
+    maps = prepared.tiles.split({name: fit.variables[name].transpose(..., *DIMS[name]) for name in _NEEDED})
+    if prepared.family != "gaussian":
+        maps = maps.map(partial(with_family, family=prepared.family), prepared.tile_totals())
+    return Pair(prepared, fit, prepared.y, maps)
 
 
 def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -73,12 +91,12 @@ def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarra
     return subtract(y, design.rows, sparse.index, sparse.value, coefficients)
 
 
-def _same_design(data: xr.DataArray, fit: xr.Dataset, dim: str) -> Design:
+def _same_design(table: pd.DataFrame, fit: xr.Dataset) -> Design:
     known = Coding.from_json(fit.attrs["design"])
-    if data.sizes[dim] != known.n_trials:
-        raise ValueError(f"The fit is of {known.n_trials} trials, but these data have {data.sizes[dim]}. {_REMEDY}")
+    if len(table) != known.n_trials:
+        raise ValueError(f"The fit is of {known.n_trials} trials, but these data have {len(table)}. {_REMEDY}")
     try:
-        design = build_design(fit.attrs["formula"], trial_table(data, dim), known)
+        design = build_design(fit.attrs["formula"], table, known)
     except ValueError as error:
         raise ValueError(f"The fit is not of these data. {error}") from None
     if design.fingerprint != fit.attrs["trials"]:

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 
 from xlmm._design.design import Design
-from xlmm._design.table import trial_table
-from xlmm._model.pairing import MARGINAL, Pair, pair
+from xlmm._model.pairing import Pair, pair
+from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.memory import require_memory
 from xlmm._parallel.tiles import Tiles, lazy_array
@@ -84,7 +84,12 @@ def permute(
     scheme = settle_scheme(scheme, within, MARGINAL in getattr(data, "attrs", {}))
     paired = pair(data, fit)
     plan = make_plan(paired.design, resolve_terms(paired.design.coding, terms))
-    table = trial_table(data, fit.attrs["trial_dim"])
+    return null_of(paired, plan, n_resamples, scheme, within, seed)
+
+
+def null_of(paired: Pair, plan: Plan, n_resamples: int, scheme: str, within: Any, seed: int) -> xr.Dataset:
+    """`permute`, once the data have met their fit and the options are settled."""
+    table = paired.prepared.table
     validity.warn_of_ignored_subjects(plan, table)
     if scheme == "flip":
         chosen = _flip(plan, paired, n_resamples, seed)

@@ -8,13 +8,12 @@ import pandas as pd
 
 from xlmm._design.design import Design
 from xlmm._design.sparse import patterns
+from xlmm._design.subjects import subject_candidates
 from xlmm._design.table import group_codes, is_missing, require_columns
 from xlmm._model.pairing import without_modes
 from xlmm._model.wald import f_tail
 from xlmm._resampling.draws import permutations
 from xlmm._resampling.plan import Plan, Term, varies_within
-
-SUBJECT_NAMES = ("subject", "subject_id", "subj", "sub", "participant", "participant_id", "patient")
 
 
 class Marginal(NamedTuple):
@@ -63,8 +62,8 @@ def choose_strata(plan: Plan, term: Term, table: pd.DataFrame, within: str | Seq
                 "Name fewer coordinates in within=, or use scheme='flip'."
             )
         return strata
-    named = [f for f in design.factors if f.name.lower() in SUBJECT_NAMES]
-    for factors in (design.factors, (named or design.factors)[:1]):
+    subject = subject_candidates(f.name for f in design.factors)[:1]
+    for factors in (design.factors, [f for f in design.factors if f.name in subject]):
         if factors:
             ordered = sorted(factors, key=lambda f: f.name)
             codes = np.unique(np.column_stack([f.codes for f in ordered]), axis=0, return_inverse=True)[1].ravel()

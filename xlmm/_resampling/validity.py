@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._design.subjects import names_subjects
 from xlmm._design.variables import Factor
 from xlmm._resampling.plan import TRIALS, Plan, Term, varies_within
-from xlmm._resampling.shuffle import SUBJECT_NAMES, own_columns
+from xlmm._resampling.shuffle import own_columns
 from xlmm._warnings import ValidityWarning, warn
 
 _FEW_LEVELS = 5  # with no more, the least p that flips can give is above 0.05
@@ -18,7 +19,7 @@ FLIP_REMEDY = "Use the default score flip: pass the original data, with scheme='
 def warn_of_ignored_subjects(plan: Plan, table: pd.DataFrame) -> None:
     """Warn if the trials come from several subjects and the model knows nothing of them."""
     for name in table.columns:
-        if name.lower() not in SUBJECT_NAMES or name in plan.design.coding.predictors:
+        if not names_subjects(name) or name in plan.design.coding.predictors:
             continue
         codes = pd.factorize(table[name].to_numpy()[plan.design.rows], use_na_sentinel=False)[0]
         covered = any(not varies_within(unit.codes[:, None], codes).any() for unit in plan.units)

@@ -74,7 +74,7 @@ class Analysis:
     @cached_property
     def stages(self) -> Stages:
         formula = self.design.coding.formula
-        by, with_subjects = default_subjects(formula)
+        by, with_subjects = default_subjects(formula, coordinates=self.table.columns)
         return split_design(self.design if with_subjects == formula else build_design(with_subjects, self.table), by)
 
     @cached_property

@@ -13,9 +13,10 @@ from scipy import special
 from xlmm._design.formula import Part, parse
 from xlmm._methods.intracranial.clusters import Trials, aggregate, fit_columns
 from xlmm._model.compare import compare
-from xlmm._model.fit import build_fit, prepare
+from xlmm._model.fit import build_fit
 from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import DIMS, GLMM_DIMS
+from xlmm._model.prepare import prepare
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles, as_matrix
 from xlmm._schema.layout import feature_dims
@@ -70,10 +71,10 @@ def compare_models(
 
     @cache
     def fitted(formula: str) -> xr.Dataset:
-        design = prepare(data, formula, dim, family=means.family)
-        maps, tiles = Parts.held(fit_columns(design, means, False)), Tiles(("window",), ((len(clusters),),))
+        prepared = prepare(data, formula, dim, family=means.family)
+        maps, tiles = Parts.held(fit_columns(prepared.design, means, False)), Tiles(("window",), ((len(clusters),),))
         names = DIMS if means.family == "gaussian" else GLMM_DIMS
-        out = build_fit(design, data, dim, tiles, maps, names, {"family": means.family, "reml": 0})
+        out = build_fit(prepared, maps, names, {"reml": 0}, tiles)
         if not out["converged"].all():
             warn_of_failures(out.drop_vars("dispersion", errors="ignore"))
         return out

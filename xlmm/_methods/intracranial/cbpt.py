@@ -9,8 +9,6 @@ import xarray as xr
 
 from xlmm._correction.pvalues import Counter
 from xlmm._correction.result import build_result
-from xlmm._design.table import trial_table
-from xlmm._design.totals import as_totals, tile_totals
 from xlmm._methods.intracranial.clusters import (
     Selection,
     Trials,
@@ -23,9 +21,10 @@ from xlmm._methods.intracranial.clusters import (
 from xlmm._methods.intracranial.flip_null import flip_null, observe, prepare_flips
 from xlmm._methods.intracranial.options import Settings, check_alpha, describe, selection_for, spanned_dims
 from xlmm._methods.intracranial.published_null import PUBLISHED, check_published, published_null
-from xlmm._model.fit import build_fit, prepare
+from xlmm._model.fit import build_fit
 from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import GLMM_DIMS, Maps
+from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.load import loaded
 from xlmm._parallel.memory import require_memory
@@ -122,23 +121,23 @@ def cbpt(
     0  category     [E1]
     """
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
-    design = prepare(data, formula, dim, family=family, totals=totals)
-    plan = make_plan(design, resolve_terms(design.coding, terms))
+    prepared = prepare(data, formula, dim, family=family, totals=totals)
+    plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms))
     exact = null == "flip" and draws.enumerates(plan.levels, n_resamples)
     count = 2 ** plan.levels[0] if exact else n_resamples
     settings = Settings(null, check_alpha(alpha), count, seed, exact, bool(reml), family, bool(across_channels))
     over = spanned_dims(data, dim, over, adjacency)
     selection, graphs, min_length = selection_for(data, dim, over, adjacency, min_length)
     _check(plan, settings, len(selection.times))
-    validity.warn_of_ignored_subjects(plan, trial_table(data, dim))
-    dims = tuple(d for d in data.dims if d != dim)
+    validity.warn_of_ignored_subjects(plan, prepared.table)
+    dims = tuple(prepared.feature_dims)
     tiles = Tiles(dims, tuple((data.sizes[d],) if d in over else (1,) * data.sizes[d] for d in dims))
-    if data.chunks is not None:
+    if prepared.lazy:
         data = data.chunk(dict.fromkeys(over, -1))
-    attempts = tile_totals(as_totals(totals, data, dim), data, dim, tiles)
+    attempts = prepared.tile_totals(tiles)
     work = Parts.held((plan, selection)).map(partial(_test, settings), tiles.matrices(data, dim), attempts)
-    tested = run(work, description="Testing clusters", in_memory=data.chunks is None)[0]
-    fit = _labelled_fit(plan, settings, data, dim, tiles, tested)
+    tested = run(work, description="Testing clusters", in_memory=not prepared.lazy)[0]
+    fit = _labelled_fit(prepared, settings, tiles, tested)
     _warn_of_failures(fit, settings, tested)
     parameters = {"null": null, "alpha": settings.alpha, "min_length": min_length, "over": over}
     parameters["across_channels"] = settings.across_channels
@@ -204,12 +203,10 @@ def _carried(settings: Settings) -> dict[str, tuple[str, ...]]:
     return {name: GLMM_DIMS[name] for name in FROM_FIT if name != "dispersion" or settings.family != "gaussian"}
 
 
-def _labelled_fit(
-    plan: Plan, settings: Settings, data: xr.DataArray, dim: str, tiles: Tiles, tested: list[_Tested]
-) -> xr.Dataset:
-    attrs = {"family": settings.family, "reml": int(settings.reml and settings.family == "gaussian")}
+def _labelled_fit(prepared: Prepared, settings: Settings, tiles: Tiles, tested: list[_Tested]) -> xr.Dataset:
+    attrs = {"reml": int(settings.reml and settings.family == "gaussian")}
     parts = Parts.held(*(own.fit for own in tested))
-    return loaded(build_fit(plan.design, data, dim, tiles, parts, _carried(settings), attrs), "Collecting")[0]
+    return loaded(build_fit(prepared, parts, _carried(settings), attrs, tiles), "Collecting")[0]
 
 
 def _warn_of_failures(fit: xr.Dataset, settings: Settings, tested: list[_Tested]) -> None:

@@ -14,8 +14,8 @@ from xlmm._correction.pvalues import Counter
 from xlmm._methods.intracranial.courses import Pool, make_pool
 from xlmm._methods.intracranial.options import sample_times
 from xlmm._methods.intracranial.stacking import join_stacks, stack_channels
-from xlmm._model.fit import prepare
 from xlmm._model.gaussian import checked_survey
+from xlmm._model.prepare import prepare
 from xlmm._parallel.graph import single_threaded_blas
 from xlmm._parallel.tiles import as_matrix
 from xlmm._resampling import draws
@@ -117,7 +117,7 @@ def compare_latencies(
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
     _check_permute(permute, n_trials)
     data, sides, along = _join(first, second, dim)
-    design = prepare(data, formula, dim, family=family)
+    design = prepare(data, formula, dim, family=family).design
     terms = make_plan(design, resolve_terms(design.coding, term)).terms
     if design.factors or terms[0].k > 1 or (term is not None and len(terms) > 1):
         raise ValueError(

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
+from xlmm._model.prepare import refuse_marginal
 from xlmm._warnings import warn
 
 Recordings = xr.DataArray | Mapping[str, xr.DataArray]
@@ -103,6 +104,7 @@ def _alike(arrays: Mapping[str, xr.DataArray], dim: str) -> list[xr.DataArray]:
     reference, first = next(iter(arrays.items()))
     others = [d for d in first.dims if d not in (dim, "channel")]
     for name, array in arrays.items():
+        refuse_marginal(array)
         if set(array.dims) != set(first.dims):
             problems = [f"dimensions ({array.dims} against {first.dims})"]
         elif array.attrs.get("units") != first.attrs.get("units"):

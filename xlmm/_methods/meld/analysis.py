@@ -1,6 +1,7 @@
 """Mixed effects for large datasets (MELD), by Nielson and Sederberg (2017)."""
 
 import json
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,18 +10,16 @@ import xarray as xr
 
 from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.result import build_result
-from xlmm._design.design import Design
-from xlmm._design.table import trial_table
 from xlmm._methods.meld import checks
 from xlmm._methods.meld.steps import Outcome, Problem, Settings, corrected_p, evaluate, make_problem, orders
-from xlmm._model.fit import build_fit, prepare, tiles_for
+from xlmm._model.fit import build_fit
 from xlmm._model.gaussian import checked_survey, fit_gaussian
 from xlmm._model.health import failures
 from xlmm._model.maps import DIMS
-from xlmm._model.pairing import MARGINAL
+from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts, run, single_threaded_blas
 from xlmm._parallel.memory import require_memory
-from xlmm._parallel.tiles import as_matrix, check_data, float_dtype
+from xlmm._parallel.tiles import as_matrix, float_dtype
 from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._resampling.plan import make_plan, resolve_terms
 from xlmm._schema.layout import feature_dims
@@ -73,7 +72,7 @@ def meld(
     terms
         The terms or contrasts to test, as in `permute`. They must vary within subjects; the rest are covariates.
     unit
-        The factor that plays the subject: by default ``subject``, or the formula's only grouping factor.
+        The factor that plays the subject: by default the one that is named like one, or the only one that can be.
     tfce, adjacency, e, h
         Whether each subject's correlations are enhanced by TFCE, and how. Without it, neighbours serve only to
         group the significant features in `clusters`.
@@ -103,14 +102,15 @@ def meld(
     >>> bool(xlmm.sim.scores(result, field)["power"].item() > 0.5)
     True
     """
+    prepared = prepare(data, formula, dim)
     _check_input(data, dim)
     settings = checks.check_settings(Settings(tfce, e, h, stability, n_bootstraps))
     n_resamples, seed = check_n_resamples(n_resamples), settle_seed(seed)
-    design = prepare(data, formula, dim)
+    design = prepared.design
     plan = make_plan(design, resolve_terms(design.coding, terms))
-    unit, codes = checks.unit_codes(design, trial_table(data, dim), unit)
+    unit, codes = checks.unit_codes(design, prepared.table, unit)
     checks.check_terms(plan, unit, codes)
-    graphs = _graphs(data, [str(d) for d in data.dims if d != dim], adjacency, settings.tfce)
+    graphs = _graphs(data, prepared.feature_dims, adjacency, settings.tfce)
     data = data.transpose(dim, ...).compute()
     y = as_matrix(data.values)
     checked_survey(y, design.rows)
@@ -120,7 +120,7 @@ def meld(
         problem = make_problem(plan, filled, codes, product(list(graphs.values())), settings, bool(reml), seed)
         (observed,) = evaluate(problem, np.arange(len(codes))[None])
     null = _permute(problem, n_resamples)
-    fitted = _estimates(design, data, dim, bool(reml))
+    fitted = _estimates(replace(prepared, data=data), bool(reml))
 
     names = [term.name for term in plan.terms]
     stat = np.where(present & np.isfinite(fitted["sigma"].values.ravel()), observed.stat, np.nan)
@@ -138,9 +138,6 @@ def meld(
 
 
 def _check_input(data: xr.DataArray, dim: str) -> None:
-    check_data(data, dim)
-    if MARGINAL in data.attrs:
-        raise ValueError("These are marginal data, whose random effects are gone. Call meld on the original data.")
     if data.ndim < 2:
         raise ValueError("MELD looks for an effect among many features, and these data have one. Use fit or test.")
     for name in _OWN_NAMES:
@@ -176,11 +173,10 @@ def _permute_batch(problem: Problem, resamples: range) -> Null:
     )
 
 
-def _estimates(design: Design, data: xr.DataArray, dim: str, reml: bool) -> xr.Dataset:
+def _estimates(prepared: Prepared, reml: bool) -> xr.Dataset:
     """The ordinary fit, for figures and tables. No test rests on it, so its singular fits need no warning."""
-    tiles = tiles_for(design, data, dim)
-    parts = Parts.held(design).map(partial(fit_gaussian, reml=reml), tiles.matrices(data, dim))
-    fitted = build_fit(design, data, dim, tiles, parts, DIMS, {"family": "gaussian", "reml": int(reml)})
+    parts = Parts.held(prepared.design).map(partial(fit_gaussian, reml=reml), prepared.y)
+    fitted = build_fit(prepared, parts, DIMS, {"reml": int(reml)})
     if problems := failures(fitted):
         warn(f"Some features have no estimates: {'; '.join(problems)}. See the map `status`.", ConvergenceWarning)
     return fitted

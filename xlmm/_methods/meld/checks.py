@@ -7,6 +7,7 @@ import pandas as pd
 
 from xlmm._correction.options import check_positive
 from xlmm._design.design import Design
+from xlmm._design.subjects import subject_candidates
 from xlmm._design.table import group_codes, is_missing, require_columns
 from xlmm._methods.meld.steps import FEWEST_SUBJECTS, FEWEST_TRIALS, Outcome, Problem, Settings, informs, term_columns
 from xlmm._model.gaussian import fit_gaussian
@@ -35,12 +36,13 @@ def unit_codes(design: Design, table: pd.DataFrame, unit: str | None) -> tuple[s
     """The name of the factor that plays the subject, and its level in each of the design's trials."""
     factors = {factor.name: factor.codes for factor in design.factors}
     if unit is None:
-        if "subject" not in factors and len(factors) != 1:
+        candidates = subject_candidates(factors, table.columns)
+        if len(candidates) != 1:
             raise ValueError(
                 f"MELD needs to know which factor is the subject, and the formula groups by {list(factors)}. "
                 "Name it with unit=."
             )
-        unit = "subject" if "subject" in factors else next(iter(factors))
+        (unit,) = candidates
     if unit in factors:
         return unit, factors[unit]
     require_columns(table, [unit], "unit=")

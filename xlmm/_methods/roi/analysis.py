@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._design.subjects import subject_candidates
 from xlmm._methods.roi import checks
 from xlmm._methods.roi.checks import Cells
 from xlmm._methods.roi.region import Region, axis_values, by_dimension, search_region, window_region
+from xlmm._model.prepare import refuse_marginal
 from xlmm._warnings import ValidityWarning, warn
 
 SOURCES = {
@@ -56,7 +58,7 @@ def roi(
         The coordinate whose levels will be compared, or several, whose combinations are. It is used to check
         the method's assumptions and does not move the region.
     unit : str, optional
-        The coordinate that names the subject in those checks; by default ``subject``, if there is one.
+        The coordinate that names the subject in those checks; by default the one that is named like one.
     source : {"agat", "agaga", "difference"}
         The waveform searched. The average of the conditions' grand averages and their difference (second
         level minus first) are biased: they serve to show the bias, and always warn.
@@ -150,8 +152,8 @@ def read_cells(data: xr.DataArray, conditions: str | Sequence[str], unit: str | 
             f"{used.size}, the smallest with {np.bincount(condition).min()}. Bin a continuous predictor."
         )
     levels = [":".join(str(of[i]) for of, i in zip(labels, np.unravel_index(cell, shape))) for cell in used]
-    if unit is None and "subject" in data.coords and data["subject"].dims == (dim,):
-        unit = "subject"
+    if unit is None:
+        unit = next(iter(subject_candidates([], (str(c) for c in data.coords if data[c].dims == (dim,)))), None)
     return Cells(name, levels, condition, np.zeros_like(condition) if unit is None else _factor(data, unit, dim)[0])
 
 
@@ -176,6 +178,7 @@ def _check_arguments(data: xr.DataArray, peak: str, source: str, conditions: Any
         )
     if data.dtype.kind not in "iuf":
         raise ValueError(f"roi needs real numbers, and got {data.dtype}. Take the power or the real part first.")
+    refuse_marginal(data)
     if not isinstance(peak, str) or peak not in _RULES:
         raise ValueError(f"peak must be one of {list(_RULES)}, and got {peak!r}.")
     if source not in SOURCES:

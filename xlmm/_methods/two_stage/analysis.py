@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xlmm._design.table import trial_table
 from xlmm._methods.two_stage.stages import Stages, complete_subjects, default_subjects, fit_two_stage, split_design
-from xlmm._model.fit import build_fit, prepare, tiles_for
+from xlmm._model.fit import build_fit
 from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import DIMS
+from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts
 from xlmm._schema.layout import labels
 from xlmm._warnings import ValidityWarning, warn
@@ -33,8 +33,8 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     formula
         As for `fit`. Every within-subject coefficient varies over subjects, whatever the random terms say.
     by
-        The coordinate that names the subjects. By default "subject", or the formula's first grouping factor
-        if it has others only.
+        The coordinate that names the subjects. By default the one that is named like one, such as "subject" or
+        "participant", or else the formula's first grouping factor that is not named like an item.
     dim
         The dimension that runs over trials.
 
@@ -54,8 +54,9 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     >>> round(float(fit["df"].sel(coef="condition[T.unrelated]", channel="Pz", time=0.4)))
     19
     """
-    by, with_subjects = default_subjects(formula, by)
-    design = prepare(data, with_subjects, dim)
+    by, with_subjects = default_subjects(formula, by, _along_trials(data, dim))
+    prepared = prepare(data, with_subjects, dim)
+    design = prepared.design
     if ignored := [factor.name for factor in design.factors if factor.name != by]:
         warn(
             f"The two-stage test generalises over {by!r} only and ignores {ignored}, so an effect that "
@@ -63,23 +64,27 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
             ValidityWarning,
         )
     stages = split_design(replace(design, coding=replace(design.coding, formula=formula)), by)
-    tiles = tiles_for(stages.design, data, dim)
-    parts = Parts.held(stages).map(fit_two_stage, tiles.matrices(data, dim))
-    attrs = {"family": "gaussian", "reml": 0, "method": "two_stage", "method_summary": _paragraph(stages)}
-    out = _with_subjects(build_fit(stages.design, data, dim, tiles, parts, _VARIABLES, attrs), stages, data, dim)
+    prepared = replace(prepared, design=stages.design)
+    parts = Parts.held(stages).map(fit_two_stage, prepared.y)
+    attrs = {"reml": 0, "method": "two_stage", "method_summary": _paragraph(stages)}
+    out = _with_subjects(build_fit(prepared, parts, _VARIABLES, attrs), stages, prepared)
     _warn_of_left_out(out, stages)
-    if data.chunks is None:
+    if not prepared.lazy:
         warn_of_failures(out)
     return out
 
 
-def _with_subjects(fit: xr.Dataset, stages: Stages, data: xr.DataArray, dim: str) -> xr.Dataset:
+def _along_trials(data: xr.DataArray, dim: str) -> list[str]:
+    return [str(name) for name, coordinate in getattr(data, "coords", {}).items() if coordinate.dims == (dim,)]
+
+
+def _with_subjects(fit: xr.Dataset, stages: Stages, prepared: Prepared) -> xr.Dataset:
     """Give the subjects' coefficients a dimension of their own, with the between-subject predictors on it."""
     subjects, flat = stages.design.factors[0], fit["modes"]
     by, shape = subjects.name, (len(subjects.levels), len(subjects.effects))
     if clash := {by, "effect"} & set(fit.coords):
         raise ValueError(f"The data have a feature coordinate {clash.pop()!r}, which the result needs. Rename it.")
-    table = trial_table(data, dim).iloc[stages.design.rows]
+    table = prepared.table.iloc[stages.design.rows]
     first = table.iloc[np.unique(subjects.codes, return_index=True)[1]]
     between = {
         name: (by, first[name].to_numpy())

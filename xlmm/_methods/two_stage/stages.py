@@ -6,6 +6,7 @@ subjects weighted alike. W is orthonormal over all trials, so that no estimate d
 """
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from xlmm._design.coding import INTERCEPT, Columns
 from xlmm._design.design import Design
 from xlmm._design.formula import parse
 from xlmm._design.grouping import GroupingFactor
+from xlmm._design.subjects import subject_candidates
 from xlmm._design.variables import Factor
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.maps import Maps, Status, default_terms, n_variance_parameters, tests
@@ -31,10 +33,10 @@ class Stages:
     u: np.ndarray  # (subject, coef)
 
 
-def default_subjects(formula: str, by: str | None = None) -> tuple[str, str]:
+def default_subjects(formula: str, by: str | None = None, coordinates: Iterable[str] = ()) -> tuple[str, str]:
     """The grouping factor that stage one splits by, and a formula that has it."""
     groups = [":".join(bar.group) for bar in parse(formula).bars]
-    by = by or ("subject" if "subject" in groups or not groups else groups[0])
+    by = by or [*subject_candidates(groups, coordinates), "subject"][0]
     return by, formula if by in groups else f"{formula} + (1|`{by}`)"
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import xarray as xr
 
 from xlmm._adjacency.graphs import to_variables
-from xlmm._schema.layout import carried, feature_coords, feature_dims, labels, stamp
+from xlmm._schema.coords import with_labels
+from xlmm._schema.layout import carried, feature_coords, feature_dims, stamp
 
 
 def build_result(
@@ -31,6 +32,6 @@ def build_result(
     settled = {name: value for name, value in source.attrs.items() if not name.endswith("warnings_pending")}
     return xr.Dataset(
         {**variables, **kept, **to_variables(graphs or {})},
-        coords.assign(term=labels(terms)),
+        with_labels(coords, {"term": terms}),
         settled | stamp("result") | own | dict(attrs or {}),
     )

@@ -14,7 +14,8 @@ from xlmm._model.maps import DIMS, DTYPES, GLMM_DIMS, Maps, Status, dimension_la
 from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.tiles import Tiles
-from xlmm._schema.layout import feature_coords, labels, stamp
+from xlmm._schema.coords import with_labels
+from xlmm._schema.layout import feature_coords, stamp
 
 
 def fit(
@@ -105,7 +106,7 @@ def build_fit(
     own_attrs: dict[str, Any] = {"sigma": units, "status": meanings}
     return xr.Dataset(
         {name: ((*dims, *tiles.dims), arrays[name], own_attrs.get(name)) for name, dims in variables.items()},
-        feature_coords(data, tiles.dims).assign({d: labels(values) for d, values in names.items()}),
+        with_labels(feature_coords(data, tiles.dims), names),
         stamp("fit")
         | {"family": prepared.family}
         | attrs

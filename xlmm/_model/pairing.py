@@ -46,7 +46,7 @@ class Pair(NamedTuple):
     @property
     def lazy(self) -> bool:
         """Whether the data or the fit are yet to be computed."""
-        return self.prepared.lazy or self.fit["beta"].chunks is not None
+        return self.prepared.lazy or self.fit.variables["beta"].chunks is not None
 
 
 def identity(fit: xr.Dataset) -> str:

@@ -19,7 +19,8 @@ from xlmm._parallel.memory import require_memory
 from xlmm._parallel.tiles import Tiles, lazy_array
 from xlmm._resampling import draws, flip, shuffle, validity
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
-from xlmm._schema.layout import carried, feature_coords, labels, stamp
+from xlmm._schema.coords import with_labels
+from xlmm._schema.layout import carried, feature_coords, stamp
 
 SCHEMES = ("auto", "flip", "labels")
 _OBSERVED = ("stat", "p_tail", "p_excess")
@@ -210,10 +211,10 @@ def _build_null(plan: Plan, paired: Pair, scheme: _Scheme) -> xr.Dataset:
         "df_stat": (("term",), df),
         "q_mean": (("term", "resampled"), q_mean),
     }
-    names = {"term": labels(t.name for t in plan.terms), "resampled": labels(u.name for u in plan.units)}
+    names = {"term": [t.name for t in plan.terms], "resampled": [u.name for u in plan.units]}
     kept = carried(paired.fit)
     coords = feature_coords(paired.fit, {dim for variable in kept.values() for dim in variable.dims})
-    return xr.Dataset(variables | kept, coords.assign(names))
+    return xr.Dataset(variables | kept, with_labels(coords, names))
 
 
 def _df_by_unit(plan: Plan, design: Design, flipped: bool) -> np.ndarray:

@@ -36,7 +36,7 @@ def unit_codes(design: Design, table: pd.DataFrame, unit: str | None) -> tuple[s
     """The name of the factor that plays the subject, and its level in each of the design's trials."""
     factors = {factor.name: factor.codes for factor in design.factors}
     if unit is None:
-        candidates = subject_candidates(factors, table.columns)
+        candidates = subject_candidates(factors)
         if len(candidates) != 1:
             raise ValueError(
                 f"MELD needs to know which factor is the subject, and the formula groups by {list(factors)}. "

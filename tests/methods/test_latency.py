@@ -46,8 +46,7 @@ def test_a_groups_course_is_statsmodels_pooled_fit(groups, family):
     stacks = [xlmm.stack_channels(own)[::7] for own in groups]
     outcome = {"gaussian": lambda y: y, "binomial": lambda y: 1.0 * (y > 0.5), "poisson": lambda y: np.rint(y.clip(0))}
     stacks = [outcome[family](own) for own in stacks]
-    if family != "poisson":
-        stacks[0][:9, 17] = np.nan
+    stacks[0][:9, 17] = np.nan
     with pytest.warns(UserWarning) as caught:
         found = xlmm.compare_latencies(*stacks, FORMULA, family=family, permute="trials", n_resamples=2)
     assert caught[0].category is xlmm.ValidityWarning

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from xlmm._model.families import family_of
 from xlmm._model.maps import Status
 from xlmm._warnings import ConvergenceWarning, ValidityWarning, warn
 
@@ -26,8 +27,9 @@ def failures(fitted: xr.Dataset) -> list[str]:
 
 def overdispersed(fitted: xr.Dataset) -> np.ndarray:
     """The dispersions that are large, and larger than chance would make any feature's. 0s and 1s have none."""
-    binary = fitted.attrs.get("family") == "binomial" and not fitted.attrs.get("has_totals")
-    if binary or "dispersion" not in fitted:
+    family = family_of(fitted)
+    binary = family.takes_totals and not fitted.attrs.get("has_totals")
+    if binary or not family.fixed_dispersion or "dispersion" not in fitted:
         return np.empty(0)
     dispersion = np.ravel(fitted["dispersion"].values)
     df = np.maximum(np.ravel(fitted["n_obs"].values) - fitted.sizes.get("coef", 1), 1)
@@ -50,7 +52,7 @@ def warn_of_failures(fitted: xr.Dataset, find_empty_cell: Callable[[], str | Non
             ValidityWarning,
         )
     n_zero = int(np.sum(fitted["status"].values == Status.ALL_ZERO))
-    if n_zero and fitted.attrs.get("family", "gaussian") != "gaussian":
+    if n_zero and not family_of(fitted).linear:
         phrases.append(f"{n_zero:,} are zero in every trial, and give NaN")
     n_singular = int(fitted["singular"].values.sum())
     if not phrases and n_singular <= n_features / 2:

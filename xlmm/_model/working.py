@@ -7,9 +7,7 @@ import numpy as np
 
 from xlmm._design.design import Design
 from xlmm._design.sparse import patterns
-from xlmm._kernels.system import influences
-from xlmm._kernels.trials import subtract
-from xlmm._model.generalized import linearise
+from xlmm._model.families import DEFAULT, family_of
 from xlmm._model.maps import whitened_coefficients, whitened_roots
 
 
@@ -26,18 +24,9 @@ class Working(NamedTuple):
 
 def working(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Working:
     """Residuals, weights and influences at the fitted variances."""
-    sparse = design.sparse
     coefficients, roots = whitened_coefficients(design, maps), whitened_roots(design, maps)
     fitted = np.isfinite(maps["beta"][:, 0])
     found = [(present, members[fitted[members]]) for present, members in patterns(y, design.rows, maps["n_obs"])]
     found = [(present, members) for present, members in found if len(members)]
-    if "poisson" in maps:
-        return Working(*linearise(design, y, maps, coefficients, roots), coefficients, roots, found)
-    residuals = subtract(y, design.rows, sparse.index, sparse.value, coefficients)
-    if design.offset.any():
-        residuals -= design.offset[:, None]
-    influence = np.zeros((y.shape[1], sparse.layout.n_fixed, sparse.n_columns))
-    for present, members in found:
-        if (products := sparse.products(present, len(members))) is not None:
-            influence[members] = influences(sparse.layout, products, roots[members])
-    return Working(residuals, np.ones((1, y.shape[1])), influence, coefficients, roots, found)
+    family = family_of(maps["family"][0] if "family" in maps else DEFAULT)
+    return Working(*family.linearise(design, y, maps, coefficients, roots, found), coefficients, roots, found)

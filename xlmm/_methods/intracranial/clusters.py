@@ -8,8 +8,7 @@ import numpy as np
 
 from xlmm._correction.components import Graph, cluster_labels
 from xlmm._design.design import Design
-from xlmm._model.gaussian import fit_gaussian
-from xlmm._model.generalized import fit_generalized
+from xlmm._model.families import family_of
 from xlmm._model.maps import Maps
 from xlmm._model.wald import f_test
 from xlmm._resampling.plan import Term
@@ -71,11 +70,12 @@ def columns_per_block(n_trials: int) -> int:
 
 def fit_columns(design: Design, trials: Trials, reml: bool) -> Maps:
     """The fit of every column."""
-    if trials.family != "gaussian":
-        return fit_generalized(design, trials.y, trials.totals, family=trials.family)
+    family = family_of(trials.family)
+    if not family.linear:
+        return family.fit(design, trials.y, trials.totals)
     size = columns_per_block(len(trials.y))
     parts = (np.ascontiguousarray(trials.y[:, first : first + size]) for first in range(0, trials.y.shape[1], size))
-    blocks = [fit_gaussian(design, part, reml) for part in parts]
+    blocks = [family.fit(design, part, reml=reml) for part in parts]
     return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
 
 
@@ -108,11 +108,12 @@ def aggregate(trials: Trials, clusters: list[np.ndarray]) -> Trials:
     A trial that lacks some of a cluster's samples has the mean of its other deviations from the samples' means,
     so that a gap on a steep response does not shift it. Its sum is unknown, unless totals say what it is out of.
     """
+    family = family_of(trials.family)
     y, totals = np.empty((2, len(trials.y), len(clusters)))
     for column, features in enumerate(clusters):
         values = trials.y[:, features].astype(float)
         present = ~np.isnan(values)
-        if trials.family == "gaussian":
+        if family.linear:
             course = np.nanmean(values, axis=0)
             with np.errstate(invalid="ignore"):
                 y[:, column] = course.mean() + np.nansum(values - course, axis=1) / present.sum(axis=1)
@@ -124,4 +125,4 @@ def aggregate(trials: Trials, clusters: list[np.ndarray]) -> Trials:
             totals[:, column] = np.sum(attempts, axis=1, where=present)
     if trials.totals is not None:
         return Trials(y, totals, trials.family)
-    return Trials(y, None, "gaussian" if trials.family == "gaussian" else "poisson")
+    return Trials(y, None, family.sum_family or family.name)

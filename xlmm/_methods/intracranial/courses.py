@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from xlmm._design.design import Design, build_design
-from xlmm._model.generalized import fit_generalized
+from xlmm._model.families import Family, family_of
 from xlmm._resampling.plan import Term
 
 _BLOCK_VALUES = 2**22
@@ -22,7 +22,7 @@ class Pool:
     counts: np.ndarray  # (entry, time), or one column if nothing is missing
     cell: np.ndarray  # of each entry
     unit: np.ndarray  # of each entry
-    family: str
+    family: Family
 
     def courses(self, chosen: np.ndarray) -> np.ndarray:
         """The coefficient over time for each row of a (subset, unit) mask; NaN where it has no estimate."""
@@ -35,23 +35,17 @@ class Pool:
         places = (subsets * shape[1] + self.cell[entries], entries)
         gather = sparse.csr_array((np.ones(len(entries)), places), shape=(shape[0] * shape[1], len(self.cell)))
         sums, counts = ((gather @ values).reshape(*shape, -1) for values in (self.sums, self.counts))
-        if self.family == "gaussian":
+        if self.family.linear:
             return _least_squares(self.cells.x, sums - counts * self.cells.offset[:, None], counts)
-        return np.array([self._generalized(*own) for own in zip(sums, counts)])
-
-    def _generalized(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        if self.family == "binomial":
-            return fit_generalized(self.cells, sums, counts, family="binomial")["beta"][:, 0]
-        design = replace(self.cells, offset=self.cells.offset + np.log(counts[:, 0].clip(1)))
-        return fit_generalized(design, np.where(counts > 0, sums, np.nan), family="poisson")["beta"][:, 0]
+        return np.array([self.family.fit(self.cells, *own)["beta"][:, 0] for own in zip(sums, counts)])
 
 
 def make_pool(design: Design, term: Term, y: np.ndarray, signs: np.ndarray, units: np.ndarray, family: str) -> Pool:
     """Pool the design's trials, with the term's column times each one's sign: preferred against the other."""
+    record = family_of(family)
+    record.check_values(y, None, design.rows)  # the solver sees only sums, in which a value out of range would pass
     y = y[design.rows]
     present = ~np.isnan(y)
-    if family != "gaussian":
-        _check_counts(y, present, family)
     # In this basis the term's column is centred, so reversing it leaves the other coefficients as they are.
     x = np.column_stack([term.columns[:, 0], design.sparse.x @ term.rotation[1:].T])
     x[:, 0] *= signs / (term.rows[0] @ design.sparse.x_basis @ term.rotation[0])
@@ -65,17 +59,7 @@ def make_pool(design: Design, term: Term, y: np.ndarray, signs: np.ndarray, unit
     pairs, entry = np.unique(units * len(first) + cell, return_inverse=True)
     gather = sparse.csr_array((np.ones(len(y)), (entry, np.arange(len(y)))))
     counts = gather @ (present[:, :1] if (present == present[:, :1]).all() else present).astype(float)
-    return Pool(cells, gather @ np.nan_to_num(y), counts, pairs % len(first), pairs // len(first), family)
-
-
-def _check_counts(y: np.ndarray, present: np.ndarray, family: str) -> None:
-    """The solver sees only sums, in which a value out of range would pass."""
-    bad = present & ((y < 0) | (y != np.rint(y)) | (y > (1 if family == "binomial" else np.inf)))
-    if bad.any():
-        wanted = "0 or 1" if family == "binomial" else "whole numbers from 0 up"
-        raise ValueError(f"A {family} model needs {wanted}, but the data hold {y[bad][0]:g}. Use family='gaussian'.")
-    if family == "poisson" and (present != present[:, :1]).any():
-        raise ValueError("Poisson counts can be pooled only if no trial lacks a sample. Drop those trials, or crop.")
+    return Pool(cells, gather @ np.nan_to_num(y), counts, pairs % len(first), pairs // len(first), record)
 
 
 def _least_squares(x: np.ndarray, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:

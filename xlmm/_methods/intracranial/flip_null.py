@@ -14,6 +14,7 @@ from scipy import special
 
 from xlmm._kernels.cluster_scores import cluster_scores
 from xlmm._methods.intracranial.clusters import Clusters, Selection, TermTests, Trials, sum_of_squares
+from xlmm._model.families import family_of
 from xlmm._model.maps import Maps
 from xlmm._model.wald import f_tail
 from xlmm._resampling import draws, flip
@@ -50,7 +51,7 @@ def prepare_flips(plan: Plan, trials: Trials, maps: Maps, level: float) -> list[
         for position, scores in enumerate(block):
             packed[position].append(flip.pack(scores))
             by_term[position].append(_in_single_precision(scores))
-    counts = trials.family != "gaussian"
+    counts = family_of(trials.family).sum_family is not None
     return [_term_flips(plan, own, blocks, counts, level) for own, blocks in zip(packed, by_term)]
 
 

@@ -16,6 +16,7 @@ from xlmm._methods.intracranial.clusters import (
     sum_of_squares,
     term_tests,
 )
+from xlmm._model.families import family_of
 from xlmm._model.maps import whitened_coefficients
 from xlmm._resampling import draws
 from xlmm._resampling.plan import Plan
@@ -29,13 +30,13 @@ PUBLISHED = {
 
 def check_published(null: str, plan: Plan, family: str) -> None:
     """Refuse what permuting trials cannot test."""
-    design = plan.design
-    if family != "gaussian" and null != "manly":
+    design, record = plan.design, family_of(family)
+    if not record.linear and null != "manly":
         raise ValueError(
-            f"null={null!r} permutes residuals, which would no longer be {family} counts. Use 'flip' or 'manly'."
+            f"null={null!r} permutes residuals, which would no longer be {record.title} values. Use 'flip' or 'manly'."
         )
-    if family != "gaussian" and np.ptp(design.offset) > 0:
-        raise ValueError("Counts with different offsets cannot be exchanged between trials. Use null='flip'.")
+    if not record.linear and np.ptp(design.offset) > 0:
+        raise ValueError("Values with different offsets cannot be exchanged between trials. Use null='flip'.")
     constant = np.linalg.lstsq(design.x, np.ones(len(design.x)), rcond=None)[0]
     for term in plan.terms:
         if np.abs(term.columns.sum(axis=0)).max() > 1e-6 * np.sqrt(len(design.x)) or not np.allclose(
@@ -77,7 +78,7 @@ def permutations(
 def _split(null: str, design: Design, cluster: Trials, reml: bool) -> tuple[np.ndarray, np.ndarray]:
     """For the design's trials, what stays in place and what is permuted."""
     y = cluster.y[design.rows, 0]
-    if cluster.family != "gaussian":
+    if not family_of(cluster.family).linear:
         return np.zeros(len(y)), y
     if null == "manly":
         return design.offset, y - design.offset

@@ -1,58 +1,18 @@
 """The layout of the Datasets that xlmm returns and users save."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xlmm._schema.variables import KINDS, TELLING, VARIABLES
 from xlmm._schema.version import FORMAT, __version__
+from xlmm._warnings import warn
 
-_MAKERS = {"fit": ".lmm.fit", "null": ".lmm.permute", "result": ".lmm.test or a correction"}
-FROM_FIT = (
-    *("beta", "se", "df", "vcov", "vcov_spread", "sd", "corr", "sigma", "dispersion"),
-    *("converged", "singular", "n_obs", "status"),
-)
-_OWN_NAMES = frozenset(
-    [
-        "coef",
-        "coef2",
-        "term",
-        "resample",
-        "resampled",
-        "random",
-        "random_pair",
-        "random_level",
-        "variance_parameter",
-        "contrast",
-        "beta",
-        "se",
-        "t",
-        "df",
-        "p",
-        "vcov",
-        "vcov_spread",
-        "F",
-        "df_num",
-        "df_den",
-        "p_term",
-        "sd",
-        "corr",
-        "modes",
-        "sigma",
-        "loglik",
-        "converged",
-        "singular",
-        "n_obs",
-        "status",
-        "checksum",
-        "stat",
-        "null",
-        "null_max",
-        "tfce",
-        "cluster",
-    ]
-)
+_CARRIED = [variable for variable in VARIABLES if variable.carried]
+FROM_FIT = tuple(variable.name for variable in _CARRIED if variable.kind == "fit")
+BAND = tuple(variable.name for variable in VARIABLES if "band" in variable.only)
 
 
 def stamp(kind: str) -> dict[str, Any]:
@@ -62,7 +22,7 @@ def stamp(kind: str) -> dict[str, Any]:
 
 def check_kind(dataset: Any, *kinds: str) -> str:
     """Return the Dataset's kind, having refused other kinds and formats newer than this release."""
-    wanted = " or ".join(f"a {kind} (from {_MAKERS.get(kind, '.lmm.' + kind)})" for kind in kinds)
+    wanted = " or ".join(f"a {kind} (from {KINDS[kind]})" for kind in kinds)
     if not isinstance(dataset, xr.Dataset):
         raise ValueError(f"This needs {wanted}, but got a {type(dataset).__name__}.")
     if int(dataset.attrs.get("xlmm_format", 0)) > FORMAT:
@@ -80,7 +40,7 @@ def check_kind(dataset: Any, *kinds: str) -> str:
 
 def feature_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
     """The feature dimensions of a fit, a null or a result, in their order."""
-    name = next(name for name in ("stat", "beta", "estimate") if name in dataset)
+    name = next(name for name in ("stat", "beta", "estimate") if name in dataset.data_vars)
     return tuple(dim for dim in dataset[name].dims if dim not in ("term", "coef", "contrast"))
 
 
@@ -91,15 +51,43 @@ def feature_coords(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]) 
     return source.coords.to_dataset().drop_vars(others).coords
 
 
-def check_names(data: xr.DataArray, dims: Iterable[Hashable]) -> None:
-    """Refuse feature dimensions and coordinates whose names a fit or a result needs for itself."""
+def reserved(kind: str, *added_by: str, dims: Iterable[Hashable] = ()) -> set[str]:
+    """The names that a Dataset of this kind takes for itself, with these methods or options and feature dimensions."""
+    own = [v for v in VARIABLES if v.kind == kind and (not v.only or not set(v.only).isdisjoint(added_by))]
+    names = {name for variable in own for name in (variable.name, *variable.dims)} - {"<dim>"}
+    patterns = {name for name in names if "<dim>" in name}
+    return (names - patterns).union(TELLING, (name.replace("<dim>", str(dim)) for name in patterns for dim in dims))
+
+
+def check_names(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable], kind: str = "fit", *added_by: str) -> None:
+    """Refuse feature dimensions and coordinates whose names the Dataset that is about to be made needs for itself."""
     dims = list(dims)
-    for name in [*dims, *(n for n, v in data.coords.variables.items() if set(v.dims) <= set(dims))]:
-        if name in _OWN_NAMES:
+    taken = reserved(kind, *added_by, dims=dims)
+    # A Dataset's scalar coordinates may be ours, left by a selection such as `.sel(term=...)`.
+    ours = {dim for variable in VARIABLES for dim in variable.dims} if isinstance(source, xr.Dataset) else set()
+    coords = [name for name, own in source.coords.variables.items() if set(own.dims) <= set(dims) and name not in ours]
+    for name in [*dims, *coords]:
+        if name in taken:
             raise ValueError(
                 f"The data have a dimension or coordinate {name!r}, a name that xlmm's results use themselves. "
                 f"Rename it, as in data.rename({{{name!r}: '{name}_'}})."
             )
+
+
+def unless_taken(variables: Mapping[str, Any], target: xr.Dataset) -> dict[str, Any]:
+    """Optional variables for `target`; or none of them, with a warning, if the user's own labels have such a name."""
+    if taken := [name for name in variables if name in target.coords or name in target.dims]:
+        warn(
+            f"The result goes without {', '.join(variables)}, because the data have a dimension or coordinate "
+            f"{taken[0]!r}. To get them, rename it, as in data.rename({{{taken[0]!r}: '{taken[0]}_'}})."
+        )
+        return {}
+    return dict(variables)
+
+
+def has_band(dataset: xr.Dataset) -> bool:
+    """Whether a null or a result has the simultaneous band. Coordinates of the same names are the user's own."""
+    return all(name in dataset.data_vars for name in BAND)
 
 
 def labels(values: Iterable[str]) -> np.ndarray:
@@ -108,9 +96,9 @@ def labels(values: Iterable[str]) -> np.ndarray:
     return np.array(values, dtype=object if values else float)
 
 
-def carried(fit: xr.Dataset) -> dict[str, xr.Variable]:
-    """The variables of a fit that its null and its result hold too."""
-    return {name: fit[name].variable for name in FROM_FIT if name in fit}
+def carried(source: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables of a fit that its null holds too, or those of a null that its result does."""
+    return {own.name: source.variables[own.name] for own in _CARRIED if own.name in source.data_vars}
 
 
 def with_term_dim(dataset: xr.Dataset) -> xr.Dataset:

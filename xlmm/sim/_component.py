@@ -40,7 +40,8 @@ class Component:
     pattern
         The channel or channels where the component peaks (it fades to zero within 12 cm), a mapping from
         channel to weight, or one weight per channel. The four named waves have their usual place; any other
-        is the same everywhere.
+        is the same everywhere. Or a `Dipole`, or a list of dipoles that are active together: `beta`, `sd` and
+        `sigma` are then in nAm.
     jitter
         The SD of the latency in seconds from trial to trial, or by source: ``{"trial": 0.02, "subject":
         0.01}``.

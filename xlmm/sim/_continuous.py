@@ -64,7 +64,7 @@ def continuous(
     (('recording', 'time'), array([2.2, 2.7, 3.2]))
     """
     for_table, for_data, for_rest = np.random.default_rng(seed).spawn(3)
-    table, space = as_table(design, for_table), Space.build(channels, times, sfreq)
+    table, space = as_table(design, for_table), Space.build(channels, times, sfreq, units)
     noises = listed(noise, Noise)
     running = [item for item in noises if item.per is None and item.df is None and item.scale is None]
     simulator = Simulator(table, components, [item for item in noises if item not in running], space)
@@ -95,6 +95,8 @@ def cut(recordings: xr.Dataset, times: Span = (-0.2, 0.8), *, baseline: Span | N
 
     Parameters
     ----------
+    recordings
+        What `continuous` returned.
     times
         The first and last time around each onset, in seconds. Samples outside the recording are NaN.
     baseline

@@ -86,8 +86,8 @@ def epochs(
     components, noise
         A `Component` and a `Noise`, or lists of them.
     channels
-        A number of electrodes, a list of 10-10 names, or data whose channels and positions to copy.
-        None gives no channel dimension.
+        A number of electrodes, a list of 10-10 names, data whose channels and positions to copy, or an MNE
+        Forward, which is then also the head that any `Dipole` lies in. None gives no channel dimension.
     times
         The first and last time in seconds. None gives no time dimension, and each component's amplitude.
     sfreq, units, dtype
@@ -110,5 +110,6 @@ def epochs(
     Frozen({'trial': 80, 'channel': 32, 'time': 101})
     """
     for_table, for_data = np.random.default_rng(seed).spawn(2)
-    simulator = Simulator(as_table(design, for_table), components, noise, Space.build(channels, times, sfreq))
+    space = Space.build(channels, times, sfreq, units)
+    simulator = Simulator(as_table(design, for_table), components, noise, space)
     return simulator.label(simulator.draw(for_data, 1, dtype), units)

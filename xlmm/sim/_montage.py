@@ -1,12 +1,12 @@
 """Electrode positions on a spherical head, from the proportions that define the 10-10 system."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
 
-_RADIUS = 0.095
-_CENTRE = np.array([0.0, 0.0, 0.04])  # above the plane of the nasion and the ears, as in MNE's head frame
+RADIUS = 0.095
+CENTRE = np.array([0.0, 0.0, 0.04])  # above the plane of the nasion and the ears, as in MNE's head frame
 
 # Any leading part of this list covers the scalp. The first 19 are the 10-20 system.
 _PRIORITY = (
@@ -41,7 +41,7 @@ def ten_ten() -> dict[str, np.ndarray]:
         sites[name], sites[f"{name[:-1]}{int(name[-1]) + 1}"] = place, place * [-1, 1, 1]
     row_of = {row: i for i, row in enumerate(rows)} | {new: rows.index(old) for old, new in outer.items()}
     order = sorted(sites, key=lambda name: (row_of[name[:-2] if name == "P10" else name[:-1]], sites[name][0]))
-    return {name: _CENTRE + _RADIUS * sites[name] for name in order}
+    return {name: CENTRE + RADIUS * sites[name] for name in order}
 
 
 def position(name: str) -> np.ndarray:
@@ -50,7 +50,7 @@ def position(name: str) -> np.ndarray:
     return ten_ten()[name]
 
 
-def montage(channels: int | Sequence[str]) -> tuple[list[str], np.ndarray]:
+def montage(channels: int | Iterable[str]) -> tuple[list[str], np.ndarray]:
     """Names and positions: 10-10 electrodes up to 64, and beyond that an even spiral over the scalp."""
     if isinstance(channels, int | np.integer):
         if channels < 1:
@@ -58,7 +58,7 @@ def montage(channels: int | Sequence[str]) -> tuple[list[str], np.ndarray]:
         if channels > len(ten_ten()):
             polar = np.degrees(np.arccos(1 - (np.arange(channels) + 0.5) / channels))
             spiral = [_on_sphere(down, i * 180 * (3 - 5**0.5)) for i, down in enumerate(polar)]
-            return [f"E{i + 1}" for i in range(channels)], _CENTRE + _RADIUS * np.array(spiral)
+            return [f"E{i + 1}" for i in range(channels)], CENTRE + RADIUS * np.array(spiral)
         late = ["Fpz", "AFz", "POz", "P9", "P10", "Iz"]
         ranked = dict.fromkeys([*_PRIORITY.split(), *(name for name in ten_ten() if name not in late), *late])
         chosen = list(ranked)[:channels]

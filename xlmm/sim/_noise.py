@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import fft, linalg
 
 from xlmm.sim._design import column
+from xlmm.sim._head import Dipole, as_dipoles
 from xlmm.sim._space import Space
 
 Generate = Callable[[np.random.Generator, tuple[int, ...], float], np.ndarray]
@@ -19,7 +20,7 @@ _BLOCK = 1 << 20  # values drawn at once
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Background activity, with the same SD at every channel and time.
+    """Background activity, with the same SD at every channel and time, or at every source.
 
     Parameters
     ----------
@@ -46,6 +47,10 @@ class Noise:
     scale
         Unequal noise: ``{column: {level: multiplier}}``, or a function from the table of trials to one
         multiplier per trial.
+    sources
+        Let the noise arise in the brain, in place of ``spatial``: a list of `Dipole`, or a number of them to place
+        at random, anew for each experiment (in `continuous`, for each recording). Each has a series of its own,
+        and ``sd`` is its moment in nAm.
 
     Examples
     --------
@@ -64,6 +69,7 @@ class Noise:
     slope: str | None = field(default=None, kw_only=True)
     df: float | None = field(default=None, kw_only=True)
     scale: Mapping[str, Mapping[Any, float]] | Callable[[pd.DataFrame], Any] | None = field(default=None, kw_only=True)
+    sources: int | Dipole | Sequence[Dipole] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.kind) and self.kind not in _EXPONENTS:
@@ -79,6 +85,11 @@ class Noise:
             raise ValueError(f"slope={self.slope!r} needs per, the grouping factor over which the slope varies.")
         if self.df is not None and not self.df > 2:
             raise ValueError(f"df is {self.df!r}; a finite SD needs more than 2.")
+        if self.sources is not None:
+            if not as_dipoles(self.sources) and not (isinstance(self.sources, int | np.integer) and self.sources > 0):
+                raise ValueError(f"sources is {self.sources!r}; give a positive whole number, or a list of Dipole.")
+            if np.any(self.spatial):
+                raise ValueError("The head decides how noise from sources correlates; leave spatial out.")
 
     @property
     def _polynomial(self) -> np.ndarray:
@@ -120,6 +131,14 @@ def _between_channels(noise: Noise, space: Space) -> np.ndarray:
     return np.exp(-np.linalg.norm(space.positions[:, None] - space.positions, axis=-1) / noise.spatial)
 
 
+def _source_gains(noise: Noise, space: Space, rng: np.random.Generator) -> np.ndarray:
+    """The (channel, source) gains of one experiment's noise sources."""
+    head = space.require_head()
+    if isinstance(noise.sources, int | np.integer):
+        return head.scattered(rng, int(noise.sources))
+    return head.gains(as_dipoles(noise.sources))
+
+
 def _multipliers(noise: Noise, table: pd.DataFrame) -> np.ndarray:
     scale = np.full(len(table), float(noise.sd))
     if callable(noise.scale):
@@ -153,7 +172,7 @@ class NoiseSource:
                 cell, levels = pd.factorize(values, sort=True)
                 self.n_cells, self.codes = len(levels), self.codes * len(levels) + cell
                 self.gain = self.gain / np.sqrt(2)
-        self.over_channels = self._mixer(_between_channels(noise, space), 0)
+        self.over_channels = self._mixer(_between_channels(noise, space), 0) if noise.sources is None else None
         self.over_times = None
         if not callable(noise.kind) and (noise.kind != "white" or noise.smooth or space.weights):
             n_times = space.full_shape[1]
@@ -164,8 +183,18 @@ class NoiseSource:
         correlation = self.space.reduce(self.space.reduce(correlation, axis).T, axis)
         return None if np.array_equal(correlation, np.eye(len(correlation))) else root(correlation)
 
-    def _fields(self, rng: np.random.Generator, n: int, n_runs: int, dtype: Any) -> np.ndarray:
-        shape = (n, n_runs, *self.space.shape)
+    def _projection(self, rng: np.random.Generator, n_runs: int) -> np.ndarray:
+        """From independent series to the channels, over (run, channel, series)."""
+        gains = np.array([self.space.reduce(_source_gains(self.noise, self.space, rng).T, 0) for _ in range(n_runs)])
+        if not callable(self.noise.kind) and gains.shape[1] > gains.shape[2]:
+            # Gaussian series are known by their covariance, which takes no more of them than there are channels.
+            return np.array([root(own.T @ own) for own in gains])
+        return gains.swapaxes(1, 2)
+
+    def _fields(
+        self, rng: np.random.Generator, n: int, n_runs: int, mixer: np.ndarray | None, dtype: Any
+    ) -> np.ndarray:
+        shape = (n, n_runs, self.space.shape[0] if mixer is None else mixer.shape[-1], self.space.shape[1])
         if callable(self.noise.kind):
             series = self.noise.kind(rng, (*shape[:3], self.space.full_shape[1]), self.space.sfreq)
             fields = self.space.reduce(np.asarray(series), 1).astype(dtype)
@@ -173,9 +202,9 @@ class NoiseSource:
             fields = rng.standard_normal(shape, dtype=np.float32).astype(dtype, copy=False)
         if self.over_times is not None:
             fields = (fields.reshape(-1, shape[3]) @ self.over_times.astype(dtype)).reshape(shape)
-        if self.over_channels is not None:
-            mixer = self.over_channels.astype(dtype)
-            fields = fields * mixer if len(mixer) == 1 else mixer @ fields
+        if mixer is not None:
+            mixer = mixer.astype(dtype)
+            fields = fields * mixer if mixer.shape[-1] == 1 else mixer @ fields
         if (df := self.noise.df) is not None:
             fields *= np.sqrt((df - 2) / rng.chisquare(df, (n, n_runs, 1, 1)))
         return fields
@@ -183,18 +212,17 @@ class NoiseSource:
     def add(self, out: np.ndarray, rng: np.random.Generator) -> None:
         """Add a fresh draw to out (trial, run, channel, time), a block of trials at a time."""
         n_runs, levels = out.shape[1], None
+        mixer = self.over_channels if self.noise.sources is None else self._projection(rng, n_runs)
         if self.codes is not None:
             n_levels = self.codes.max() // self.n_cells + 1
-            levels = self._fields(rng, n_levels * self.n_cells, n_runs, out.dtype)
+            levels = self._fields(rng, n_levels * self.n_cells, n_runs, mixer, out.dtype)
             if self.n_cells > 1:
                 cells = levels.reshape(n_levels, self.n_cells, -1)
                 levels = (cells - cells.mean(axis=1, keepdims=True)).reshape(levels.shape)
-        for rows in blocks(
-            len(out),
-            n_runs * np.prod(self.space.full_shape if callable(self.noise.kind) else self.space.shape),
-        ):
+        n_channels, n_times = self.space.full_shape if callable(self.noise.kind) else self.space.shape
+        for rows in blocks(len(out), n_runs * n_times * max(n_channels, 0 if mixer is None else mixer.shape[-1])):
             if levels is None or self.codes is None:
-                block = self._fields(rng, len(out[rows]), n_runs, out.dtype)
+                block = self._fields(rng, len(out[rows]), n_runs, mixer, out.dtype)
             else:
                 block = levels[self.codes[rows]]
             block *= self.gain[rows, None, None, None].astype(out.dtype)
@@ -208,11 +236,12 @@ def blocks(n_trials: int, per_trial: Any) -> list[slice]:
 
 def running_noise(noise: Noise, space: Space, n_times: int, rng: np.random.Generator) -> np.ndarray:
     """One long stretch (channel, time), with the covariance that epochs of this noise have."""
-    n_channels = space.full_shape[0]
+    mixer = root(_between_channels(noise, space)) if noise.sources is None else _source_gains(noise, space, rng)
+    n_series = mixer.shape[1]
     if callable(noise.kind):
-        series = np.asarray(noise.kind(rng, (n_channels, n_times), space.sfreq))
+        series = np.asarray(noise.kind(rng, (n_series, n_times), space.sfreq))
     else:
         n = _padded(n_times, space.sfreq)
-        white = fft.rfft(rng.standard_normal((n_channels, n)))
+        white = fft.rfft(rng.standard_normal((n_series, n)))
         series = fft.irfft(white * np.sqrt(_spectrum(noise, n, space.sfreq)), n)[:, :n_times]
-    return noise.sd * root(_between_channels(noise, space)) @ series
+    return noise.sd * mixer @ series

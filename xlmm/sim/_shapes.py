@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from xlmm.sim._head import Dipole, as_dipoles
 from xlmm.sim._montage import position
 from xlmm.sim._space import Space
 
 Curve = Callable[[np.ndarray], np.ndarray]
 Waveform = str | Curve | Sequence[float] | np.ndarray
-Pattern = str | Sequence[str] | Mapping[str, float] | Sequence[float] | np.ndarray | None
+Pattern = str | Sequence[str] | Mapping[str, float] | Sequence[float] | np.ndarray | Dipole | Sequence[Dipole] | None
 
 # name: peak (s), width (s), sign, where it is largest
 _CLASSICS = {
@@ -68,6 +69,8 @@ def curve(waveform: Waveform, times: np.ndarray) -> Curve:
 
 def gains(pattern: Pattern, waveform: Waveform, space: Space) -> np.ndarray:
     """A component's weight at each channel."""
+    if dipoles := as_dipoles(pattern):
+        return space.require_head().gains(dipoles).sum(axis=1)
     if space.names is None or space.positions is None:
         return np.ones(1)
     if pattern is None:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm.sim._head import ForwardHead, SphereHead, is_forward
 from xlmm.sim._montage import montage
 
-Channels = int | Sequence[str] | xr.DataArray | xr.Dataset | None
+Channels = int | Sequence[str] | xr.DataArray | xr.Dataset | dict[str, Any] | None  # an MNE Forward is a dict
 Span = tuple[float, float]
 
 
@@ -26,23 +27,25 @@ class Space:
     times: np.ndarray | None
     sfreq: float
     weights: tuple[np.ndarray, np.ndarray] | None = None
+    head: ForwardHead | SphereHead | None = None
 
     @classmethod
-    def build(cls, channels: Channels, times: Span | None, sfreq: float) -> "Space":
+    def build(cls, channels: Channels, times: Span | None, sfreq: float, units: str | None = None) -> "Space":
         if not 0 < sfreq < np.inf:
             raise ValueError(f"sfreq is {sfreq!r}; give a positive rate in Hz.")
         samples = None if times is None else sample_range(times, sfreq) / sfreq
         if channels is None:
             return cls(None, None, samples, sfreq)
-        if not isinstance(channels, xr.DataArray | xr.Dataset):
-            return cls(*montage(channels), samples, sfreq)
-        if not {"channel", "x", "y", "z"} <= set(channels.coords):
-            raise ValueError("To copy channels from data they need the coordinates channel, x, y and z.")
-        positions = np.column_stack([channels[axis].values for axis in "xyz"]).astype(float)
-        names = [str(name) for name in channels["channel"].values]
-        if unplaced := [name for name, place in zip(names, positions) if np.isnan(place).any()]:
-            raise ValueError(f"The channels {unplaced} have no position; leave them out with drop_sel.")
-        return cls(names, positions, samples, sfreq)
+        if isinstance(channels, dict) and is_forward(channels):
+            head = ForwardHead(channels, units)
+            return cls(head.names, head.positions, samples, sfreq, head=head)
+        names, positions = _copied(channels) if isinstance(channels, xr.DataArray | xr.Dataset) else montage(channels)
+        return cls(names, positions, samples, sfreq, head=SphereHead(positions, units))
+
+    def require_head(self) -> ForwardHead | SphereHead:
+        if self.head is None:
+            raise ValueError("Dipoles need sensors that see them; give channels, such as 32 or an MNE Forward.")
+        return self.head
 
     @property
     def full_shape(self) -> tuple[int, int]:
@@ -85,6 +88,16 @@ class Space:
                 raise ValueError(f"The window {window} holds no sample of {self.times[0]} to {self.times[-1]} s.")
         n_channels = self.full_shape[0]
         return replace(self, weights=(np.full(n_channels, 1 / n_channels), inside / inside.sum()))
+
+
+def _copied(data: xr.DataArray | xr.Dataset) -> tuple[list[str], np.ndarray]:
+    if not {"channel", "x", "y", "z"} <= set(data.coords):
+        raise ValueError("To copy channels from data they need the coordinates channel, x, y and z.")
+    positions = np.column_stack([data[axis].values for axis in "xyz"]).astype(float)
+    names = [str(name) for name in data["channel"].values]
+    if unplaced := [name for name, place in zip(names, positions) if np.isnan(place).any()]:
+        raise ValueError(f"The channels {unplaced} have no position; leave them out with drop_sel.")
+    return names, positions
 
 
 def sample_range(times: Span, sfreq: float) -> np.ndarray:

@@ -44,6 +44,11 @@ def truth(data: xr.DataArray) -> xr.Dataset:
     or times. They describe the data as simulated: not after filtering or baseline correction, and without the
     overlap of neighbouring events in a continuous signal.
 
+    Parameters
+    ----------
+    data
+        Trials from `xlmm.sim` or `xlmm.datasets`.
+
     Returns
     -------
     Dataset

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from xlmm._model import families
 from xlmm._schema.version import __version__
 
 CORRECTIONS = ("tfce", "cluster", "depth", "max", "fdr", "holm", "bonferroni", "none")
@@ -126,7 +127,7 @@ def _add_statistics(group: Any) -> None:
     add("--adjacency", metavar="TEMPLATE", help="a FieldTrip neighbour template's name or file, or 'none'")
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")
-    add("--family", default="gaussian", metavar="NAME", help="gaussian (default), binomial or poisson")
+    add("--family", default=families.DEFAULT, metavar="NAME", help=f"{', '.join(families.NAMES)} (default: the first)")
     add("--totals", type=_totals, metavar="COLUMN", help="the attempts behind each binomial count, or one number")
     add("--ml", action="store_true", help="fit by maximum likelihood, not REML")
 

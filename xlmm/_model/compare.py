@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import special
 
 from xlmm._design.coding import Coding
+from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
 from xlmm._warnings import ValidityWarning, warn
 
@@ -74,7 +75,7 @@ def compare(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
 
 
 def _n_parameters(fit: xr.Dataset) -> int:
-    return fit.sizes["coef"] + fit.sizes["variance_parameter"] - (fit.attrs["family"] != "gaussian")
+    return fit.sizes["coef"] + fit.sizes["variance_parameter"] - family_of(fit).fixed_dispersion
 
 
 def _names(small: xr.Dataset, large: xr.Dataset) -> list[str]:
@@ -101,7 +102,7 @@ def _check_criteria(small: xr.Dataset, large: xr.Dataset) -> None:
     ]
     if not totals[0].broadcast_equals(totals[1]):
         raise ValueError("The fits have different binomial totals. Pass the same totals= to both.")
-    if small.attrs["family"] != "gaussian":
+    if not family_of(small).linear:
         return
     if small.attrs["reml"] != large.attrs["reml"]:
         raise ValueError(

@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xlmm._design.totals import stored
-from xlmm._model.gaussian import fit_gaussian
-from xlmm._model.generalized import fit_generalized
+from xlmm._model.families import family_of
 from xlmm._model.health import warn_of_failures
-from xlmm._model.maps import DIMS, DTYPES, GLMM_DIMS, Maps, Status, dimension_labels, n_variance_parameters
+from xlmm._model.maps import DTYPES, Maps, Status, dimension_labels, n_variance_parameters
 from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.tiles import Tiles
@@ -68,14 +67,12 @@ def fit(
 
 def fit_prepared(prepared: Prepared, reml: bool) -> xr.Dataset:
     """`fit`, once its input is prepared."""
-    held, family, totals = Parts.held(prepared.design), prepared.family, prepared.totals
-    if family == "gaussian":
-        parts = held.map(partial(fit_gaussian, reml=bool(reml)), prepared.y)
-        out = build_fit(prepared, parts, DIMS, {"reml": int(bool(reml))})
-    else:
-        parts = held.map(partial(fit_generalized, family=family), prepared.y, prepared.tile_totals())
-        attrs = {"reml": 0, "has_totals": int(totals is not None)}
-        out = build_fit(prepared, parts, GLMM_DIMS, attrs).assign(stored(totals, prepared.dim))
+    family, totals = family_of(prepared.family), prepared.totals
+    parts = Parts.held(prepared.design).map(partial(family.fit, reml=bool(reml)), prepared.y, prepared.tile_totals())
+    attrs = {"reml": int(bool(reml))} if family.linear else {"reml": 0, "has_totals": int(totals is not None)}
+    out = build_fit(prepared, parts, family.variables, attrs)
+    if totals is not None:
+        out = out.assign(stored(totals, prepared.dim))
     if not prepared.lazy:
         warn_of_failures(out, partial(_empty_cell, prepared, out))
     return out
@@ -98,7 +95,7 @@ def build_fit(
         arrays = {name: tiles.assemble([tile.pop(name) for tile in maps]) for name in variables}
     else:
         arrays = tiles.join(parts, {name: (shape, DTYPES.get(name, float)) for name, shape in shapes.items()})
-    units = {"units": data.attrs["units"]} if "units" in data.attrs and prepared.family == "gaussian" else {}
+    units = {"units": data.attrs["units"]} if "units" in data.attrs and family_of(prepared.family).linear else {}
     meanings = {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(s.name.lower() for s in Status),

@@ -11,7 +11,7 @@ from xlmm._design.sparse import patterns
 from xlmm._kernels.laplace import working_models
 from xlmm._kernels.laplace_fit import Peaks, fit_counts
 from xlmm._kernels.reml import Estimates
-from xlmm._model.families import Family, Link, family_of
+from xlmm._model.families import Family, Link
 from xlmm._model.gaussian import checked_survey, explained_variances, r_squared
 from xlmm._model.maps import GLMM_DIMS, Maps, Status, empty_estimates, from_estimates, n_variance_parameters
 
@@ -88,16 +88,6 @@ class Generalized(Family):
         )  # fmt: skip
         residuals[attempts == 0] = np.nan
         return np.ascontiguousarray(residuals.T), np.ascontiguousarray(weights.T), influence
-
-
-def fit_generalized(design: Design, y: np.ndarray, totals: np.ndarray | None = None, *, family: str) -> Maps:
-    """`Family.fit` by name."""
-    return family_of(family).fit(design, y, totals)
-
-
-def check_generalized(design: Design, binary: bool) -> None:
-    """`Family.check_design`."""
-    family_of("binomial").check_design(design, not binary)
 
 
 def with_family(maps: Maps, totals: np.ndarray | None, family: str) -> Maps:

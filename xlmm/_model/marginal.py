@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._design.design import Design
+from xlmm._model.families import family_of
 from xlmm._model.pairing import identity, pair, without_modes
 from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
@@ -41,9 +42,9 @@ def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
     if MARGINAL in getattr(data, "attrs", {}):
         raise ValueError("These data are marginal already. Use them as they are, or pass the original data.")
     paired = pair(data, fit)
-    if fit.attrs["family"] != "gaussian":
+    if not (family := family_of(fit)).linear:
         raise ValueError(
-            f"Marginal data need a Gaussian fit; in a {fit.attrs['family']} one the modes are not on the data's "
+            f"Marginal data need a Gaussian fit; in a {family.title} one the modes are not on the data's "
             "scale. Pass the original data to permute or test."
         )
     dim, tiles = fit.attrs["trial_dim"], paired.tiles

@@ -13,9 +13,10 @@ from xlmm._design.design import Design, build_design
 from xlmm._design.table import trial_table
 from xlmm._design.totals import restored
 from xlmm._kernels.trials import subtract
+from xlmm._model.families import family_of
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.generalized import with_family
-from xlmm._model.maps import DIMS, dimension_labels, whitened_coefficients
+from xlmm._model.maps import dimension_labels, whitened_coefficients
 from xlmm._model.prepare import MARGINAL, Prepared
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles, check_data
@@ -57,7 +58,7 @@ def identity(fit: xr.Dataset) -> str:
 def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
     """Match trials and features now, and values when they are computed. Marginal data get their modes back."""
     check_kind(fit, "fit")
-    if "trials" not in fit.attrs or not all(name in fit for name in _NEEDED):
+    if "trials" not in fit.attrs or not all(name in fit for name in (*_NEEDED, *family_of(fit).parameters)):
         raise ValueError("This needs a whole fit from .lmm.fit; this one is of another kind or lacks variables.")
     dim = fit.attrs["trial_dim"]
     check_data(data, dim)
@@ -79,8 +80,10 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
 
 def with_fit(prepared: Prepared, fit: xr.Dataset) -> Pair:
     """Prepared data with the fit that was just made of them, which needs no matching."""
-    maps = prepared.tiles.split({name: fit.variables[name].transpose(..., *DIMS[name]) for name in _NEEDED})
-    if prepared.family != "gaussian":
+    family = family_of(prepared.family)
+    needed = {name: family.variables[name] for name in (*_NEEDED, *family.parameters)}
+    maps = prepared.tiles.split({name: fit.variables[name].transpose(..., *dims) for name, dims in needed.items()})
+    if not family.linear:
         maps = maps.map(partial(with_family, family=prepared.family), prepared.tile_totals())
     return Pair(prepared, fit, prepared.y, maps)
 

@@ -11,10 +11,10 @@ import xarray as xr
 from scipy import special
 
 from xlmm._design.coding import Coding
+from xlmm._model.families import family_of
 from xlmm._model.wald import t_tests
 from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
 
-_INVERSE_LINKS = {"binomial": special.expit, "poisson": np.exp}
 _OUTPUTS = ("estimate", "se", "t", "df", "p", "lower", "upper")
 _MOMENTS = {"beta": ["coef"], "vcov": ["coef", "coef2"], "vcov_spread": ["variance_parameter", "coef", "coef2"]}
 
@@ -74,8 +74,8 @@ def predict(
             by = [name for name in factors or ([] if at else list(coding.predictors)[:1]) if name not in (at or {})]
         weights = cell_weights(coding, [by] if isinstance(by, str) else list(by), at)
     out = estimates(fit, weights, level, "prediction").drop_vars(["t", "p"])
-    if response and (inverse := _INVERSE_LINKS.get(fit.attrs["family"])):
-        out = out.assign({name: inverse(out[name]) for name in ("estimate", "lower", "upper")})
+    if response and not (family := family_of(fit)).linear:
+        out = out.assign({name: family.link.inverse(out[name]) for name in ("estimate", "lower", "upper")})
     return out
 
 
@@ -140,7 +140,7 @@ def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -
         out[name] = xr.Variable((*own.dims, *dims), data.reshape((*own.shape, *data.shape[1:])))
     margin = out["se"] * xr.apply_ufunc(special.stdtrit, out["df"], (1 + level) / 2, dask="allowed")
     out |= {"lower": out["estimate"] - margin, "upper": out["estimate"] + margin}
-    if fit.attrs["family"] == "gaussian" and fit.attrs.get("signal_units"):
+    if family_of(fit).linear and fit.attrs.get("signal_units"):
         for name in ("estimate", "se", "lower", "upper"):
             out[name].attrs["units"] = fit.attrs["signal_units"]
     attrs = {name: fit.attrs[name] for name in ("formula", "family", "design")} | stamp(kind) | {"level": level}

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from xlmm._design.design import Design, build_design, check_gaussian
+from xlmm._design.design import Design, build_design
 from xlmm._design.formula import NAME, parse
 from xlmm._design.table import trial_table
 from xlmm._design.totals import as_totals, tile_totals
-from xlmm._model.generalized import check_generalized
+from xlmm._model.families import DEFAULT, family_of
 from xlmm._model.maps import n_variance_parameters
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.memory import require_memory
@@ -21,7 +21,6 @@ from xlmm._parallel.tiles import Tiles, check_data
 from xlmm._schema.layout import check_names
 from xlmm._warnings import warn
 
-FAMILIES = ("gaussian", "binomial", "poisson")
 MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
 _TILE_OPERATIONS = 2e9  # keeps a task near a second, so that progress shows and an interrupt is prompt
 
@@ -34,7 +33,7 @@ class Prepared:
     dim: str
     table: pd.DataFrame  # a row for each of the data's trials; the design covers `design.rows` of them
     design: Design
-    family: str = "gaussian"
+    family: str = DEFAULT
     totals: xr.Variable | None = None
 
     @property
@@ -63,7 +62,7 @@ class Prepared:
 
 
 def prepare(
-    data: xr.DataArray, formula: str, dim: str, *, family: str = "gaussian", totals: Any = None, ols: bool = False
+    data: xr.DataArray, formula: str, dim: str, *, family: str = DEFAULT, totals: Any = None, ols: bool = False
 ) -> Prepared:
     """Check the input and build the design, with a warning if trials lack a predictor.
 
@@ -74,17 +73,13 @@ def prepare(
     if parsed.bars or not ols:
         refuse_marginal(data)
     check_names(data, (d for d in data.dims if d != dim))
-    if family not in FAMILIES:
-        raise ValueError(f"family={family!r} is not known. Use one of {FAMILIES}.")
-    if totals is not None and family != "binomial":
+    record = family_of(family)
+    if totals is not None and not record.takes_totals:
         raise ValueError(f"totals= is for binomial counts, but the family is {family!r}. Pass family='binomial'.")
     _check_response(parsed.response, totals)
     table = trial_table(data, dim)
     design = build_design(formula, table)
-    if family == "gaussian":
-        check_gaussian(design)
-    else:
-        check_generalized(design, binary=family == "binomial" and totals is None)
+    record.check_design(design, totals is not None)
     if design.missing:
         causes = ", ".join(f"{count} lack {name!r}" for name, count in design.missing.items())
         dropped = data.sizes[dim] - len(design.rows)

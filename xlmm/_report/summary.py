@@ -7,16 +7,12 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.coding import Coding
+from xlmm._model.families import family_of
 from xlmm._model.health import failures, warn_of_failures
 from xlmm._model.maps import Status
 from xlmm._parallel.load import loaded
 from xlmm._schema.layout import check_kind, feature_dims
 
-_MODELS = {
-    "gaussian": "linear {}model",
-    "binomial": "binomial generalised linear {}model (logit link)",
-    "poisson": "Poisson generalised linear {}model (log link)",
-}
 _CORRECTIONS = {
     "tfce": "The family-wise error rate was controlled by exact threshold-free cluster enhancement (TFCE; E = {e:g}, "
     "H = {h:g}), against the largest enhanced value of each resample",
@@ -89,10 +85,8 @@ def _listed(words: list[str]) -> str:
 def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     attrs, dims = dataset.attrs, feature_dims(dataset)
     coding = Coding.from_json(attrs["design"])
-    if attrs["family"] == "gaussian":
-        criterion = "least squares" if not coding.groups else "REML" if attrs.get("reml") else "maximum likelihood"
-    else:
-        criterion = "maximum likelihood" + " (Laplace approximation)" * bool(coding.groups)
+    family = family_of(dataset)
+    criterion = family.criterion(bool(coding.groups), bool(attrs.get("reml")))
     n_features = int(np.prod([dataset.sizes[dim] for dim in dims]))
     size = " × ".join(f"{dataset.sizes[dim]:,}" for dim in dims) + "; " if len(dims) > 1 else ""
     where = f" at each of {n_features:,} features ({size}{' × '.join(map(str, dims))})" if n_features > 1 else ""
@@ -100,7 +94,7 @@ def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     low, high = (int(counts.min()), int(counts.max())) if counts.size else (0, 0)
     trials = f"{low:,}" + f" to {high:,}" * (high > low) + f" of {coding.n_trials:,}" * (low < coding.n_trials)
     groups = _listed([f"{count:,} levels of {name}" for name, count in coding.groups.items()])
-    model = _MODELS[attrs["family"]].format("mixed " if groups else "")
+    model = family.model(bool(groups))
     return f"The {model} {attrs['formula']} was fitted by {criterion}{where} to {trials} trials" + (
         f" from {groups}." if groups else "."
     )

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._design.design import Design
+from xlmm._model.families import family_of
 from xlmm._model.pairing import Pair, pair
 from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
@@ -154,10 +155,8 @@ def _draw_flips(seed: int, exact: bool, plan: Plan, term: int, tiles: list[Any],
 
 
 def _labels(plan: Plan, paired: Pair, table: Any, within: Any, n_resamples: int, seed: int) -> _Scheme:
-    if paired.fit.attrs["family"] != "gaussian":
-        raise ValueError(
-            f"Shuffling labels needs a Gaussian fit, not a {paired.fit.attrs['family']} one. Use the flip."
-        )
+    if not (family := family_of(paired.fit)).linear:
+        raise ValueError(f"Shuffling labels needs a Gaussian fit, not a {family.title} one. Use the flip.")
     require_memory(
         4 * len(table) * math.prod(paired.tiles.shape),
         "Shuffling labels keeps all the data in memory, which",

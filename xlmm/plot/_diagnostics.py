@@ -11,6 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from xlmm._model.families import family_of
 from xlmm.plot import _style as style
 from xlmm.plot._head import neighbour_graph
 from xlmm.plot._overview import finish
@@ -163,7 +164,7 @@ def _components(scene: Scene) -> dict[str, np.ndarray]:
     ds, found = scene.ds, {}
     if "sd" in ds and ds["sd"].size:
         found = dict(zip(map(str, ds["random"].values), ds["sd"].transpose("random", *scene.dims).values))
-    if "sigma" in ds and ds.attrs.get("family", "gaussian") == "gaussian":
+    if "sigma" in ds and family_of(ds).linear:
         found["residual"] = ds["sigma"].transpose(*scene.dims).values
     return found
 

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
+from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 from xlmm.plot._terms import Maps, term_maps
 
@@ -215,8 +216,8 @@ class Scene:
 
     def units(self, *shown: Dimension | None) -> str:
         """The unit of the model's linear predictor at the focus."""
-        if (family := self.ds.attrs.get("family", "gaussian")) != "gaussian":
-            return "log odds" if family == "binomial" else "log rate"
+        if scale := family_of(self.ds).scale:
+            return scale
         for dim in self.dims.values():
             if (units := along(self.ds, "ch_unit", dim.name)) is not None:
                 whole = any(dim is other for other in shown)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xlmm._model.families import family_of
 from xlmm.plot._scene import Scene
 
 
@@ -56,7 +57,7 @@ def model_table(scene: Scene) -> str:
         block("random", {"sd": "SD"}),
     ]
     notes = [f"{int(at('n_obs')):,} observations"] if "n_obs" in ds and np.isfinite(at("n_obs")) else []
-    if "sigma" in ds and ds.attrs.get("family", "gaussian") == "gaussian":
+    if "sigma" in ds and family_of(ds).linear:
         notes.append(f"residual SD {cell(float(at('sigma')))}")
     if "converged" in ds:
         notes += ["converged" if at("converged") == 1 else "not converged"] + ["singular"] * int(at("singular") == 1)

@@ -8,6 +8,7 @@ import xarray as xr
 from xlmm._design.coding import INTERCEPT, Coding
 from xlmm._design.formula import parse, unquote
 from xlmm._design.variables import names_in
+from xlmm._model.families import family_of
 
 _CORRECTIONS = {
     "tfce": "TFCE",
@@ -66,7 +67,7 @@ def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
         if signed:
             weights = zip(coding.coefs, coding.hypotheses[term][0])
             stat = stat * np.sign(sum(weight * read("beta", coef=coef) for coef, weight in weights if weight))
-    wald = not tested and ds.attrs.get("family", "gaussian") != "gaussian"
+    wald = not tested and not family_of(ds).linear
     name = ("z" if wald else "t") if signed else "√F"
     name = str(ds["stat"].attrs.get("long_name", name)) if tested else name
     correction = str(ds.attrs.get("correction", "none")) if tested else "none"

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.coding import Coding
+from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims
 from xlmm._warnings import warn
 from xlmm.sim._component import Component
@@ -32,7 +33,7 @@ def from_fit(fit: xr.Dataset) -> Component:
     (['Intercept', 'condition[T.unrelated]'], ['subject', 'item'])
     """
     check_kind(fit, "fit")
-    if fit.attrs["family"] != "gaussian" or fit.attrs.get("method") == "two_stage":
+    if not family_of(fit).linear or fit.attrs.get("method") == "two_stage":
         raise ValueError("A pilot must be a Gaussian mixed model, from .lmm.fit, which separates the variances.")
     if fit["sigma"].size != 1:
         raise ValueError(

@@ -13,9 +13,9 @@ from scipy import special
 from xlmm._design.formula import Part, parse
 from xlmm._methods.intracranial.clusters import Trials, aggregate, fit_columns
 from xlmm._model.compare import compare
+from xlmm._model.families import family_of
 from xlmm._model.fit import build_fit
 from xlmm._model.health import warn_of_failures
-from xlmm._model.maps import DIMS, GLMM_DIMS
 from xlmm._model.prepare import prepare
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles, as_matrix
@@ -73,7 +73,7 @@ def compare_models(
     def fitted(formula: str) -> xr.Dataset:
         prepared = prepare(data, formula, dim, family=means.family)
         maps, tiles = Parts.held(fit_columns(prepared.design, means, False)), Tiles(("window",), ((len(clusters),),))
-        names = DIMS if means.family == "gaussian" else GLMM_DIMS
+        names = family_of(means.family).variables
         out = build_fit(prepared, maps, names, {"reml": 0}, tiles)
         if not out["converged"].all():
             warn_of_failures(out.drop_vars("dispersion", errors="ignore"))
@@ -100,7 +100,7 @@ def _likelihood_ratio(one: xr.Dataset, other: xr.Dataset) -> tuple[Any, ...]:
     test = compare(one, other)
     small, large = test["model"].values
     chi2, df, p = test["chi2"].values, int(test["df"][0]), test["p"].values
-    if "dispersion" in one:
+    if family_of(one).fixed_dispersion:
         chi2 = chi2 / (other if large == other.attrs["formula"] else one)["dispersion"].values
         p = np.where(np.isnan(p), np.nan, special.chdtrc(df, chi2))
     return small, large, df, chi2, p

@@ -21,9 +21,10 @@ from xlmm._methods.intracranial.clusters import (
 from xlmm._methods.intracranial.flip_null import flip_null, observe, prepare_flips
 from xlmm._methods.intracranial.options import Settings, check_alpha, describe, selection_for, spanned_dims
 from xlmm._methods.intracranial.published_null import PUBLISHED, check_published, published_null
+from xlmm._model.families import family_of
 from xlmm._model.fit import build_fit
 from xlmm._model.health import warn_of_failures
-from xlmm._model.maps import GLMM_DIMS, Maps
+from xlmm._model.maps import Maps
 from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.load import loaded
@@ -200,11 +201,12 @@ def _test(settings: Settings, shared: tuple[Plan, Selection], y: np.ndarray, tot
 
 
 def _carried(settings: Settings) -> dict[str, tuple[str, ...]]:
-    return {name: GLMM_DIMS[name] for name in FROM_FIT if name != "dispersion" or settings.family != "gaussian"}
+    variables = family_of(settings.family).variables
+    return {name: variables[name] for name in FROM_FIT if name in variables}
 
 
 def _labelled_fit(prepared: Prepared, settings: Settings, tiles: Tiles, tested: list[_Tested]) -> xr.Dataset:
-    attrs = {"reml": int(settings.reml and settings.family == "gaussian")}
+    attrs = {"reml": int(settings.reml and family_of(settings.family).linear)}
     parts = Parts.held(*(own.fit for own in tested))
     return loaded(build_fit(prepared, parts, _carried(settings), attrs, tiles), "Collecting")[0]
 

@@ -14,6 +14,7 @@ from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.options import check_positive
 from xlmm._methods.intracranial.clusters import Selection
 from xlmm._methods.intracranial.published_null import PUBLISHED
+from xlmm._model.families import family_of
 from xlmm._resampling.plan import Plan
 
 
@@ -118,8 +119,10 @@ def describe(
     if min_length:
         unit = "s" if data[_time_dim(over)].dtype.kind in "mM" else data[_time_dim(over)].attrs.get("units", "")
         text += f", and those shorter than {min_length:g} {unit}".rstrip() + " were discarded"
-    gaussian = settings.family == "gaussian"
-    text += f". A cluster's statistic was the sum of the terms' squared t for its {'mean' if gaussian else 'sum'}"
+    family = family_of(settings.family)
+    text += (
+        f". A cluster's statistic was the sum of the terms' squared t for its {'sum' if family.sum_family else 'mean'}"
+    )
     count = f"all {settings.n_resamples} sign patterns" if settings.exact else f"{settings.n_resamples} resamples"
     if settings.null == "flip":
         text += (
@@ -128,7 +131,7 @@ def describe(
             "variances and selects clusters again. "
         )
     else:
-        text += "" if gaussian else ", with standard errors scaled by the dispersion"
+        text += ", with standard errors scaled by the dispersion" * family.fixed_dispersion
         text += (
             f". It was compared with {count} (seed {settings.seed}) of the largest cluster, in which "
             f"{PUBLISHED[settings.null]}; clusters were not selected again, so the p-values are too small. "

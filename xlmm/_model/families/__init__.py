@@ -40,6 +40,7 @@ class Family(ABC):
     linear: bool = False
     takes_totals: bool = False
     fixed_dispersion: bool = False  # whether the mean dictates the variance, so that data can be overdispersed
+    parameters: tuple[str, ...] = ()  # maps of the distribution's own estimated parameters, `sigma` aside
     sum_family: str | None = None  # what models a sum of values; None if values are averaged and keep this family
 
     @property

@@ -16,6 +16,8 @@ class SparseDesign:
 
     That makes the solver's path the same for any coding, centring or scaling of the predictors. Coefficients
     in this basis are "whitened"; multiplying by `x_basis` or `z_basis[f]` gives the user's.
+    Each row is multiplied by the root of its trial's weight, so that a weighted model is an ordinary one of y
+    scaled alike.
     """
 
     layout: Layout
@@ -24,7 +26,13 @@ class SparseDesign:
     order: list[int]  # the design's factor at each place in the layout; empty for a model without any
     x_basis: np.ndarray
     z_basis: list[np.ndarray]
-    constant: np.ndarray | None  # whitened coefficients that give a column of ones, if X can
+    constant: np.ndarray | None  # whitened coefficients that give `root`, the scaled column of ones, if X can
+    root: np.ndarray  # of each trial's weight
+
+    @cached_property
+    def weighted(self) -> bool:
+        """Whether any weight is not 1."""
+        return bool((self.root != 1).any())
 
     @property
     def x(self) -> np.ndarray:
@@ -61,13 +69,16 @@ class SparseDesign:
         return _grouped(a, b, rr, n, share=n_features > 8)
 
 
-def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor]) -> SparseDesign:
+def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor], root: np.ndarray | None = None) -> SparseDesign:
     """Lay out a design. One without grouping factors gets a column of zeros to stand for them."""
     n, p = x.shape
+    root = np.ones(n) if root is None else root
+    x = x * root[:, None]
     order = sorted(
         range(len(factors)), key=lambda f: (-len(factors[f].levels) * factors[f].z.shape[1], factors[f].name)
     )
     placed = [factors[f] for f in order]
+    z = [factor.z * root[:, None] for factor in placed]
     levels = np.array([len(factor.levels) for factor in placed] or [1], dtype=np.int64)
     width = np.array([factor.z.shape[1] for factor in placed] or [1], dtype=np.int64)
     start = np.r_[0, np.cumsum(levels * width)].astype(np.int64)
@@ -75,12 +86,12 @@ def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor]) -> SparseDes
     z_basis = [np.zeros((size, size)) for size in width[: len(placed)]]
     for place, first, size in blocks:
         part = slice(first, first + size)
-        z_basis[place][part, part] = _whitener(placed[place].z[:, part])
+        z_basis[place][part, part] = _whitener(z[place][:, part])
     x_basis = _whitener(x)
     index = [start[f] + factor.codes[:, None] * width[f] + np.arange(width[f]) for f, factor in enumerate(placed)]
-    value = [factor.z @ basis for factor, basis in zip(placed, z_basis)]
+    value = [own @ basis for own, basis in zip(z, z_basis)]
     white = x @ x_basis
-    constant = np.linalg.solve(white.T @ white, white.sum(axis=0))
+    constant = np.linalg.solve(white.T @ white, (white * root[:, None]).sum(axis=0))
     return SparseDesign(
         Layout(levels, width, start, np.array(blocks, dtype=np.int64).reshape(-1, 3), p),
         np.column_stack([*(index or [np.zeros(n)]), np.tile(start[-1] + np.arange(p), (n, 1))]).astype(np.uint32),
@@ -88,7 +99,8 @@ def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor]) -> SparseDes
         order,
         x_basis,
         z_basis,
-        constant if np.abs(white @ constant - 1).max() < 1e-8 else None,
+        constant if np.abs(white @ constant - root).max() < 1e-8 * root.max() else None,
+        root,
     )
 
 

@@ -66,3 +66,14 @@ def subtract(
             for f in range(y.shape[1]):
                 out[i, f] -= weight * coefficients[column, f]
     return out
+
+
+@kernel
+def rescale(y: np.ndarray, rows: np.ndarray, offset: np.ndarray, shift: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """y[rows] less each trial's `offset` and each feature's `shift`, times each trial's `root`."""
+    out = np.empty((rows.shape[0], y.shape[1]))
+    for i in range(rows.shape[0]):
+        row = rows[i]
+        for f in range(y.shape[1]):
+            out[i, f] = ((y[row, f] - shift[f]) - offset[i]) * root[i]
+    return out

@@ -5,7 +5,7 @@ import numpy as np
 from xlmm._design.design import Design
 from xlmm._design.sparse import patterns
 from xlmm._kernels.reml import Estimates, fit_outcomes
-from xlmm._kernels.trials import project, survey
+from xlmm._kernels.trials import project, rescale, survey
 from xlmm._model.maps import Maps, Status, empty_estimates, from_estimates
 
 # With fewer levels than this for each effect, the likelihood often has more than one peak.
@@ -18,8 +18,8 @@ def fit_gaussian(design: Design, y: np.ndarray, reml: bool = True) -> Maps:
     counts, checksum, squares, first = checked_survey(y, design.rows)
     # Any of a feature's own values is close enough to its mean to keep an offset from costing precision.
     shift = first if sparse.constant is not None else np.zeros_like(first)
-    dy, yy = project(y, design.rows, design.offset, shift, sparse.index, sparse.value, sparse.n_columns)
-    varies = yy > 1e-30 * squares
+    dy, yy = _projected(design, y, shift)
+    varies = yy > 1e-30 * squares * np.mean(sparse.root**2)
     status = np.where(squares > 0, Status.NO_RESIDUAL_VARIANCE, Status.ALL_ZERO).astype(np.int8)
     estimates, explained = empty_estimates(design, len(yy)), np.full((2, len(yy)), np.nan)
     for present, members in patterns(y, design.rows, counts):
@@ -29,6 +29,7 @@ def fit_gaussian(design: Design, y: np.ndarray, reml: bool = True) -> Maps:
         elif len(members := members[varies[members]]):
             own = empty_estimates(design, len(members))
             fit_outcomes(sparse.layout, products, dy.T[members], yy[members], reml, _restarts(design), own)
+            own.deviance[:] -= 2 * np.log(sparse.root if present is None else sparse.root[present]).sum()
             explained[:, members] = explained_variances(design, own, present)
             for whole, part in zip(estimates, own):
                 whole[members] = part
@@ -43,6 +44,15 @@ def fit_gaussian(design: Design, y: np.ndarray, reml: bool = True) -> Maps:
         r2 = r_squared(explained[0] / variance, explained[1], counts, p)
     bookkeeping = {"n_obs": counts.astype(np.int32), "status": status, "checksum": checksum}
     return from_estimates(design, estimates, variance) | r2 | bookkeeping
+
+
+def _projected(design: Design, y: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """D' y and y' y, for y without the offset and the shift, and scaled as the rows of D are."""
+    sparse, rows, offset = design.sparse, design.rows, design.offset
+    if sparse.weighted:
+        y = rescale(y, rows, offset, shift, sparse.root)
+        rows, offset, shift = np.arange(len(rows)), np.zeros(len(rows)), np.zeros(len(shift))
+    return project(y, rows, offset, shift, sparse.index, sparse.value, sparse.n_columns)
 
 
 def checked_survey(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -65,10 +75,10 @@ def identifies_variances(design: Design, present: np.ndarray | None) -> bool:
 
 
 def explained_variances(design: Design, estimates: Estimates, present: np.ndarray | None) -> np.ndarray:
-    """Over the trials: the variance of X beta, and the mean variance of Z u relative to the residual's."""
+    """Over the weighted trials: the variance of X beta, and the mean variance of Z u relative to the residual's."""
     sparse, p = design.sparse, design.x.shape[1]
-    value = sparse.value if present is None else sparse.value[present]
-    moments, mean = value.T @ value / len(value), np.ones(len(value)) @ value[:, -p:] / len(value)
+    value, root = (sparse.value, sparse.root) if present is None else (sparse.value[present], sparse.root[present])
+    moments, mean = value.T @ value / len(value), root @ value[:, -p:] / np.sqrt(len(root) * (root @ root))
     beta = estimates.coefficients[:, -p:]
     fixed = np.sum(beta @ (moments[-p:, -p:] - np.outer(mean, mean)) * beta, axis=1) * len(value) / (len(value) - 1)
     random, first = np.zeros(len(beta)), 0

@@ -6,10 +6,10 @@ import numpy as np
 
 from xlmm._design.design import Design, check_gaussian
 from xlmm._kernels.system import influences
-from xlmm._kernels.trials import subtract
 from xlmm._model.families import Family, Link
 from xlmm._model.gaussian import checked_survey, fit_gaussian
 from xlmm._model.maps import DIMS, Maps
+from xlmm._model.residuals import scaled_residuals
 
 
 class _Gaussian(Family):
@@ -31,14 +31,11 @@ class _Gaussian(Family):
         roots: np.ndarray, patterns: list[tuple[np.ndarray | None, np.ndarray]],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
         sparse = design.sparse
-        residuals = subtract(y, design.rows, sparse.index, sparse.value, coefficients)
-        if design.offset.any():
-            residuals -= design.offset[:, None]
         influence = np.zeros((y.shape[1], sparse.layout.n_fixed, sparse.n_columns))
         for present, members in patterns:
             if (products := sparse.products(present, len(members))) is not None:
                 influence[members] = influences(sparse.layout, products, roots[members])
-        return residuals, np.ones((1, y.shape[1])), influence
+        return scaled_residuals(design, y, coefficients), np.ones((1, y.shape[1])), influence
 
 
 FAMILY = _Gaussian(

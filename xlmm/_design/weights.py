@@ -15,6 +15,12 @@ from xlmm._design.table import fingerprint, require_columns
 from xlmm._warnings import warn
 
 NOISE = "noise"
+# What a methods paragraph says of each source of weights.
+WEIGHTINGS = {
+    "given": "Trials were weighted, with a residual variance inversely proportional to the weight given to each.",
+    NOISE: "Each trial was weighted by the inverse of its mean squared residual over all features in an unweighted "
+    "fit, shrunk towards that of its subject.",
+}
 _FORMS = f"Pass a coordinate's name, one number per trial, or {NOISE!r}."
 
 
@@ -61,6 +67,16 @@ def as_weights(weights: Any, data: xr.DataArray, table: pd.DataFrame, dim: str) 
     if dropped := np.count_nonzero(values == 0):
         warn(f"{dropped} of {len(values)} trials are dropped because their weight is zero.")
     return values
+
+
+def by_name(weights: Any) -> str | None:
+    """`weights`, for a method whose trials come from several arrays."""
+    if weights is not None and not isinstance(weights, str):
+        raise ValueError(
+            f"weights= is a {type(weights).__name__}, but the trials come from several arrays. Give each its weights "
+            f"as a coordinate and pass that name, or pass {NOISE!r}."
+        )
+    return weights
 
 
 def weighted_design(

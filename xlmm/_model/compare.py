@@ -104,6 +104,9 @@ def _check_criteria(small: xr.Dataset, large: xr.Dataset) -> None:
         raise ValueError("The fits have different binomial totals. Pass the same totals= to both.")
     if not family_of(small).linear:
         return
+    weights = [one["weights"].values if "weighting" in one.attrs else None for one in (small, large)]
+    if not np.array_equal(*weights):
+        raise ValueError("The fits have different weights. Fit one with the other's, as in weights=other['weights'].")
     if small.attrs["reml"] != large.attrs["reml"]:
         raise ValueError(
             "One fit is by REML and one by ML, so their likelihoods differ in kind. Refit with reml=False."

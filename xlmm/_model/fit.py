@@ -14,7 +14,7 @@ from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.tiles import Tiles
 from xlmm._schema.coords import with_labels
-from xlmm._schema.layout import feature_coords, stamp
+from xlmm._schema.layout import feature_coords, labels, stamp
 
 
 def fit(
@@ -25,6 +25,7 @@ def fit(
     family: str = "gaussian",
     totals: Any = None,
     dim: str = "trial",
+    weights: Any = None,
 ) -> xr.Dataset:
     """Fit a mixed model at every feature.
 
@@ -45,13 +46,17 @@ def fit(
         with a value per trial, or a DataArray over any of the data's dimensions. Without it values are 0 or 1.
     dim
         The dimension that runs over trials.
+    weights
+        How much each trial counts in a Gaussian model, as in lme4: its residual variance is sigma² over its weight,
+        and zero drops it. A coordinate's name, or a value per trial. ``"noise"`` gives less weight to trials and
+        subjects whose residuals are large over the whole map; that takes one more fit, at once even for lazy data.
 
     Returns
     -------
     xarray.Dataset
         `beta`, `se`, `t`, `df` and `p` per coefficient; `F`, `df_num`, `df_den` and `p_term` per term; `sd`,
         `corr` and `modes` of the random effects; and maps such as `sigma`, `loglik`, `converged` and `singular`.
-        A binomial or Poisson fit adds Pearson's `dispersion`, and its `t` is Wald's z.
+        A binomial or Poisson fit adds Pearson's `dispersion`, and its `t` is Wald's z. Any `weights` are kept.
         These p-values are not corrected for the number of features.
 
     Examples
@@ -62,15 +67,14 @@ def fit(
     >>> fit["t"].dims
     ('coef', 'channel', 'time')
     """
-    return fit_prepared(prepare(data, formula, dim, family=family, totals=totals, ols=True), reml)
+    return fit_prepared(prepare(data, formula, dim, family=family, totals=totals, weights=weights, ols=True), reml)
 
 
 def fit_prepared(prepared: Prepared, reml: bool) -> xr.Dataset:
     """`fit`, once its input is prepared."""
     family, totals = family_of(prepared.family), prepared.totals
-    parts = Parts.held(prepared.design).map(partial(family.fit, reml=bool(reml)), prepared.y, prepared.tile_totals())
     attrs = {"reml": int(bool(reml))} if family.linear else {"reml": 0, "has_totals": int(totals is not None)}
-    out = build_fit(prepared, parts, family.variables, attrs)
+    out = build_fit(prepared, prepared.fitted(bool(reml)), family.variables, attrs)
     if totals is not None:
         out = out.assign(stored(totals, prepared.dim))
     if not prepared.lazy:
@@ -102,11 +106,13 @@ def build_fit(
     }
     own_attrs: dict[str, Any] = {"sigma": units, "status": meanings}
     return xr.Dataset(
-        {name: ((*dims, *tiles.dims), arrays[name], own_attrs.get(name)) for name, dims in variables.items()},
+        {name: ((*dims, *tiles.dims), arrays[name], own_attrs.get(name)) for name, dims in variables.items()}
+        | _weights(prepared),
         with_labels(feature_coords(data, tiles.dims), names),
         stamp("fit")
         | {"family": prepared.family}
         | attrs
+        | ({"weighting": prepared.weighting} if prepared.weighting else {})
         | {
             "formula": design.coding.formula,
             "design": design.coding.to_json(),
@@ -116,6 +122,15 @@ def build_fit(
             "warnings_pending": int(prepared.lazy),
         },
     )
+
+
+def _weights(prepared: Prepared) -> dict[str, Any]:
+    """What a fit keeps of any weights: all that resampling needs, and the subjects for their figure."""
+    if prepared.weights is None:
+        return {}
+    (codes, levels), subjects = prepared.subjects, labels([""] * len(prepared.weights))
+    subjects[prepared.design.rows] = labels(levels)[codes]
+    return {"weights": (prepared.dim, prepared.weights), "weights_subject": (prepared.dim, subjects)}
 
 
 def _empty_cell(prepared: Prepared, fitted: xr.Dataset) -> str | None:

@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.coding import Coding
-from xlmm._design.design import Design, build_design
+from xlmm._design.design import Design
 from xlmm._design.table import trial_table
 from xlmm._design.totals import restored
+from xlmm._design.weights import weighted_design
 from xlmm._kernels.trials import subtract
 from xlmm._model.families import family_of
 from xlmm._model.gaussian import checked_survey
@@ -69,12 +70,14 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
             "Pass that fit, or use the original data."
         )
     table = trial_table(data, dim)
-    design = _same_design(table, fit)
+    weights = _kept_weights(fit)
+    design = _same_design(table, fit, weights)
     fit = _at_features(fit, data, dim)
     for name, expected in dimension_labels(design).items():
         if name != "term" and (name not in fit.dims or fit[name].values.tolist() != expected):
             raise ValueError(f"The fit was subset or reordered along {name!r}. Pass it whole; terms= picks terms.")
-    paired = with_fit(Prepared(data, dim, table, design, fit.attrs["family"], restored(fit)), fit)
+    family, weighting = fit.attrs["family"], fit.attrs.get("weighting", "")
+    paired = with_fit(Prepared(data, dim, table, design, family, restored(fit), weights, weighting), fit)
     return paired._replace(y=Parts.held(design).map(_original if marginal else _verified, paired.y, paired.maps))
 
 
@@ -91,19 +94,29 @@ def with_fit(prepared: Prepared, fit: xr.Dataset) -> Pair:
 def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """y less Z u in float64, at the design's trials."""
     sparse, coefficients = design.sparse, whitened_coefficients(design, {"modes": modes})
-    return subtract(y, design.rows, sparse.index, sparse.value, coefficients)
+    return subtract(y, design.rows, sparse.index, sparse.value / sparse.root[:, None], coefficients)
 
 
-def _same_design(table: pd.DataFrame, fit: xr.Dataset) -> Design:
+def _kept_weights(fit: xr.Dataset) -> np.ndarray | None:
+    if "weighting" not in fit.attrs:
+        return None
+    if "weights" not in fit.data_vars or fit["weights"].shape != (Coding.from_json(fit.attrs["design"]).n_trials,):
+        raise ValueError("This weighted fit has lost some or all of its variable 'weights'. Pass it whole.")
+    return fit["weights"].values
+
+
+def _same_design(table: pd.DataFrame, fit: xr.Dataset, weights: np.ndarray | None) -> Design:
     known = Coding.from_json(fit.attrs["design"])
     if len(table) != known.n_trials:
         raise ValueError(f"The fit is of {known.n_trials} trials, but these data have {len(table)}. {_REMEDY}")
     try:
-        design = build_design(fit.attrs["formula"], table, known)
+        design = weighted_design(fit.attrs["formula"], table, weights, known)
     except ValueError as error:
         raise ValueError(f"The fit is not of these data. {error}") from None
     if design.fingerprint != fit.attrs["trials"]:
-        raise ValueError(f"The fit is of trials with other predictors or groups than these data have. {_REMEDY}")
+        raise ValueError(
+            f"The fit is of trials with other predictors, groups or weights than these data have. {_REMEDY}"
+        )
     return design
 
 

@@ -2,20 +2,24 @@
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._design.design import Design, build_design
+from xlmm._design.design import Design
 from xlmm._design.formula import NAME, parse
-from xlmm._design.table import trial_table
+from xlmm._design.subjects import subject_candidates
+from xlmm._design.table import group_codes, trial_table
 from xlmm._design.totals import as_totals, tile_totals
+from xlmm._design.weights import NOISE, as_weights, weighted_design
+from xlmm._model import noise_weights
 from xlmm._model.families import DEFAULT, family_of
 from xlmm._model.maps import n_variance_parameters
-from xlmm._parallel.graph import Parts
+from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.memory import require_memory
 from xlmm._parallel.tiles import Tiles, check_data
 from xlmm._schema.layout import check_names
@@ -35,6 +39,8 @@ class Prepared:
     design: Design
     family: str = DEFAULT
     totals: xr.Variable | None = None
+    weights: np.ndarray | None = None  # of each of the data's trials
+    weighting: str = ""  # where they come from: "given", or "noise"
 
     @property
     def feature_dims(self) -> list[str]:
@@ -56,17 +62,43 @@ class Prepared:
         """Each tile's (trial, feature) matrix."""
         return self.tiles.matrices(self.data, self.dim)
 
+    @cached_property
+    def subjects(self) -> tuple[np.ndarray, list[str]]:
+        """The subject of each of the design's trials, and their labels. If there are none, all trials are one's."""
+        factors = {factor.name: (factor.codes, factor.levels) for factor in self.design.factors}
+        name = subject_candidates(factors, self.table.columns)[:1]
+        return factors[name[0]] if factors else group_codes(self.table.iloc[self.design.rows].astype(str), name)
+
+    def fitted(self, reml: bool) -> Parts:
+        """The maps of each tile's fit."""
+        fit = partial(family_of(self.family).fit, reml=reml)
+        return Parts.held(self.design).map(fit, self.y, self.tile_totals())
+
+    def noise_sizes(self, y: Parts, maps: Parts) -> Parts:
+        """One part: the sizes of the trials' residuals in these tiles."""
+        by_tile = Parts.held(self.subjects[0]).map(noise_weights.sizes, Parts.held(self.design), y, maps)
+        return by_tile.gather(noise_weights.total, fan_in=4)
+
     def tile_totals(self, tiles: Tiles | None = None) -> Parts:
         """Each tile's binomial totals, on the usual grid or another."""
         return tile_totals(self.totals, self.data, self.dim, tiles or self.tiles)
 
 
 def prepare(
-    data: xr.DataArray, formula: str, dim: str, *, family: str = DEFAULT, totals: Any = None, ols: bool = False
+    data: xr.DataArray,
+    formula: str,
+    dim: str,
+    *,
+    family: str = DEFAULT,
+    totals: Any = None,
+    weights: Any = None,
+    ols: bool = False,
+    defer: bool = False,
 ) -> Prepared:
     """Check the input and build the design, with a warning if trials lack a predictor.
 
-    With `ols`, a formula without random terms may be applied to marginal data, as lmeEEG does.
+    With `ols`, a formula without random terms may be applied to marginal data, as lmeEEG does. Noise weights take a
+    fit, so a method that has options of its own to refuse first may `defer` them, and call `weighed` afterwards.
     """
     check_data(data, dim)
     parsed = parse(formula)
@@ -76,15 +108,40 @@ def prepare(
     record = family_of(family)
     if totals is not None and not record.takes_totals:
         raise ValueError(f"totals= is for binomial counts, but the family is {family!r}. Pass family='binomial'.")
+    if weights is not None and not record.linear:
+        raise ValueError(
+            f"weights= sets each trial's Gaussian noise, and a {record.title} model has none. Pass the attempts behind "
+            "binomial counts as totals=, and put a count's duration in the formula as offset(log(duration))."
+        )
     _check_response(parsed.response, totals)
     table = trial_table(data, dim)
-    design = build_design(formula, table)
+    noise = isinstance(weights, str) and weights == NOISE
+    given = None if weights is None or noise else as_weights(weights, data, table, dim)
+    design = weighted_design(formula, table, given)
     record.check_design(design, totals is not None)
     if design.missing:
         causes = ", ".join(f"{count} lack {name!r}" for name, count in design.missing.items())
-        dropped = data.sizes[dim] - len(design.rows)
+        dropped = (len(table) if given is None else np.count_nonzero(given)) - len(design.rows)
         warn(f"{dropped} of {data.sizes[dim]} trials are dropped because a predictor is missing: {causes}.")
-    return Prepared(data, dim, table, design, family, as_totals(totals, data, dim))
+    weighting = "" if weights is None else NOISE if noise else "given"
+    prepared = Prepared(data, dim, table, design, family, as_totals(totals, data, dim), given, weighting)
+    if weights is not None:
+        check_names(data, prepared.feature_dims, "fit", "weights")
+    return prepared if defer else weighed(prepared)
+
+
+def weighed(plain: Prepared) -> Prepared:
+    """The prepared value with its noise weights, if they were asked for."""
+    if plain.weighting != NOISE:
+        return plain
+    if NOISE in plain.table and plain.table[NOISE].dtype.kind in "iuf":
+        warn(f"weights={NOISE!r} estimates the weights. For the coordinate of that name, pass data[{NOISE!r}].")
+    work = plain.noise_sizes(plain.y, plain.fitted(reml=True))
+    ((sizes,),) = run(work, description="Weighing trials", in_memory=not plain.lazy)
+    weights = np.zeros(len(plain.table))
+    weights[plain.design.rows] = noise_weights.noise_weights(sizes, plain.subjects[0])
+    design = weighted_design(plain.design.coding.formula, plain.table, weights)
+    return replace(plain, design=design, weights=weights)
 
 
 def refuse_marginal(data: xr.DataArray) -> None:

@@ -157,6 +157,8 @@ def _draw_flips(seed: int, exact: bool, plan: Plan, term: int, tiles: list[Any],
 def _labels(plan: Plan, paired: Pair, table: Any, within: Any, n_resamples: int, seed: int) -> _Scheme:
     if not (family := family_of(paired.fit)).linear:
         raise ValueError(f"Shuffling labels needs a Gaussian fit, not a {family.title} one. Use the flip.")
+    if paired.prepared.weighting:
+        raise ValueError("Shuffling labels exchanges trials, and weights= says that they differ. Use the flip.")
     require_memory(
         4 * len(table) * math.prod(paired.tiles.shape),
         "Shuffling labels keeps all the data in memory, which",

@@ -45,6 +45,7 @@ VARIABLES = (
     *_rows("fit", "modes", "random_level"),
     *_rows("fit", "loglik r2_marginal r2_conditional r2_adjusted checksum"),
     *_rows("fit", "binomial_totals", "binomial_trial", features=False, only="totals"),
+    *_rows("fit", "weights weights_subject", "<dim>", features=False, carried=True, only="weights"),
     *_rows("fit", "subject_beta", "<dim> effect", only="two_stage"),
     *_rows("fit", "n_subjects", only="two_stage"),
     *_rows("null", "stat p_tail p_excess", "term"),
@@ -88,7 +89,7 @@ TELLING = ("stat", "null", "null_max", "tfce", "cluster", "resample", "resampled
 ATTRIBUTES = {
     "fit": (
         *("formula", "family", "reml", "has_totals", "design", "trial_dim", "trials", "signal_units"),
-        *("method", "method_summary", "warnings_pending"),
+        *("method", "method_summary", "weighting", "warnings_pending"),
     ),
     "null": (
         *("scheme", "resampled_units", "n_resamples", "seed", "exact", "hypotheses", "resampling"),

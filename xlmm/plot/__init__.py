@@ -9,6 +9,7 @@ from xlmm.plot._power import power_contours, power_difference
 from xlmm.plot._raster import raster
 from xlmm.plot._report import report
 from xlmm.plot._traces import coefficients, waveforms
+from xlmm.plot._weights import weights
 
 __all__ = [
     "agat",
@@ -26,4 +27,5 @@ __all__ = [
     "scalp_map",
     "variances",
     "waveforms",
+    "weights",
 ]

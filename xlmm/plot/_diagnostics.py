@@ -17,12 +17,15 @@ from xlmm.plot._head import neighbour_graph
 from xlmm.plot._overview import finish
 from xlmm.plot._raster import frame_image
 from xlmm.plot._scene import Scene, along, stage
+from xlmm.plot._weights import draw_weights, has_weights
 
 _STATES = {"regular": "0.92", "singular": "#56B4E9", "not converged": "#D55E00", "not estimable": "0.1"}
 
 
 def diagnostics(ds: xr.Dataset, term: str | None = None, *, alpha: float = 0.05) -> Figure:
-    """Draw every diagnostic that applies: `variances`, `convergence`, `null_distribution`, `neighbour_graph`.
+    """Draw every diagnostic that applies.
+
+    They are `variances`, `convergence`, `null_distribution`, `neighbour_graph` and `weights`.
 
     Parameters
     ----------
@@ -152,6 +155,8 @@ def draw_diagnostics(scene: Scene, managed: bool = True) -> Figure:
     panels += [_draw_convergence] * ("converged" in scene.ds) + [_draw_null] * ("null_max" in scene.ds)
     if (sensors := scene.sensors) is not None and len(sensors.labels) > 1:
         panels.append(lambda scene, ax: neighbour_graph(scene.ds, sensors.name, ax=ax))
+    if has_weights(scene.ds):
+        panels.append(lambda scene, ax: draw_weights(scene.ds, ax))
     n_rows = max(1, (len(panels) + 1) // 2)
     with mpl.rc_context(style.RC):
         figure = style.new_figure(style.PAGE_WIDTH, 3.2 * n_rows, managed)

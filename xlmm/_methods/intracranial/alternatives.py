@@ -69,9 +69,11 @@ def compare_models(
     coords = {name: own.variable for name, own in stacked.coords.items() if own.dims == (dim,)}
     data = xr.DataArray(means.y, coords, (dim, "window"))
 
+    weights = result["weights"].values if "weighting" in result.attrs else None
+
     @cache
     def fitted(formula: str) -> xr.Dataset:
-        prepared = prepare(data, formula, dim, family=means.family)
+        prepared = prepare(data, formula, dim, family=means.family, weights=weights)
         maps, tiles = Parts.held(fit_columns(prepared.design, means, False)), Tiles(("window",), ((len(clusters),),))
         names = family_of(means.family).variables
         out = build_fit(prepared, maps, names, {"reml": 0}, tiles)

@@ -72,6 +72,7 @@ def cbpt(
     family: str = "gaussian",
     totals: Any = None,
     dim: str = "trial",
+    weights: Any = None,
 ) -> xr.Dataset:
     """Find clusters in which any fixed effect is significant, and test each as a whole (König et al.).
 
@@ -101,7 +102,7 @@ def cbpt(
         Whether p holds over all the separate tests together, rather than for each.
     terms, n_resamples, seed
         As for `xlmm.test`.
-    reml, family, totals, dim
+    reml, family, totals, dim, weights
         As for `xlmm.fit`. A cluster of 0s and 1s or of counts is refitted as a Poisson sum, and standard errors are
         scaled by the dispersion.
 
@@ -122,7 +123,9 @@ def cbpt(
     0  category     [E1]
     """
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
-    prepared = prepare(data, formula, dim, family=family, totals=totals)
+    if weights is not None and null in PUBLISHED:
+        raise ValueError(f"null={null!r} exchanges trials, and weights= says that they differ. Use null='flip'.")
+    prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights)
     plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms))
     exact = null == "flip" and draws.enumerates(plan.levels, n_resamples)
     count = 2 ** plan.levels[0] if exact else n_resamples

@@ -19,7 +19,7 @@ class Pool:
 
     cells: Design  # a row per cell; the first column is the coefficient's
     sums: np.ndarray  # (entry, time)
-    counts: np.ndarray  # (entry, time), or one column if nothing is missing
+    counts: np.ndarray  # (entry, time), or one column if nothing is missing; sums of weights
     cell: np.ndarray  # of each entry
     unit: np.ndarray  # of each entry
     family: Family
@@ -47,7 +47,7 @@ def make_pool(design: Design, term: Term, y: np.ndarray, signs: np.ndarray, unit
     y = y[design.rows]
     present = ~np.isnan(y)
     # In this basis the term's column is centred, so reversing it leaves the other coefficients as they are.
-    x = np.column_stack([term.columns[:, 0], design.sparse.x @ term.rotation[1:].T])
+    x = np.column_stack([term.columns[:, 0], design.sparse.x @ term.rotation[1:].T]) / design.sparse.root[:, None]
     x[:, 0] *= signs / (term.rows[0] @ design.sparse.x_basis @ term.rotation[0])
     # Cells are halved so that there are more of them than coefficients, as the solver requires.
     keys = pd.DataFrame(np.column_stack([design.x, design.offset, signs]))
@@ -57,7 +57,7 @@ def make_pool(design: Design, term: Term, y: np.ndarray, signs: np.ndarray, unit
     table = pd.DataFrame({f"x{j}": column[first] for j, column in enumerate(x.T)})
     cells = replace(build_design(f"~ 0 + {' + '.join(table)}", table), offset=design.offset[first])
     pairs, entry = np.unique(units * len(first) + cell, return_inverse=True)
-    gather = sparse.csr_array((np.ones(len(y)), (entry, np.arange(len(y)))))
+    gather = sparse.csr_array((design.sparse.root**2, (entry, np.arange(len(y)))))
     counts = gather @ (present[:, :1] if (present == present[:, :1]).all() else present).astype(float)
     return Pool(cells, gather @ np.nan_to_num(y), counts, pairs % len(first), pairs // len(first), record)
 

@@ -11,6 +11,7 @@ from scipy import fft
 
 from xlmm._adjacency.forms import listing
 from xlmm._correction.pvalues import Counter
+from xlmm._design.weights import by_name
 from xlmm._methods.intracranial.courses import Pool, make_pool
 from xlmm._methods.intracranial.options import sample_times
 from xlmm._methods.intracranial.stacking import join_stacks, stack_channels
@@ -76,6 +77,7 @@ def compare_latencies(
     seed: int | None = None,
     family: str = "gaussian",
     dim: str = "trial",
+    weights: str | None = None,
 ) -> xr.Dataset:
     """Test whether an effect comes earlier in one group of channels than in another.
 
@@ -98,6 +100,8 @@ def compare_latencies(
         How many trials each group draws when trials are permuted, or all its trials if they are fewer.
     n_resamples, seed, family, dim
         As for `xlmm.test`.
+    weights
+        The name of a coordinate along both groups' trials, or ``"noise"``, as for `xlmm.fit`.
 
     Returns
     -------
@@ -117,7 +121,7 @@ def compare_latencies(
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
     _check_permute(permute, n_trials)
     data, sides, along = _join(first, second, dim)
-    design = prepare(data, formula, dim, family=family).design
+    design = prepare(data, formula, dim, family=family, weights=by_name(weights)).design
     terms = make_plan(design, resolve_terms(design.coding, term)).terms
     if design.factors or terms[0].k > 1 or (term is not None and len(terms) > 1):
         raise ValueError(

@@ -11,6 +11,7 @@ from xlmm._design.coding import Coding
 from xlmm._design.design import build_design
 from xlmm._design.formula import parse
 from xlmm._design.table import trial_table
+from xlmm._design.weights import by_name
 from xlmm._methods.intracranial.alternatives import COLUMNS, compare_models, fixed_part, table_one
 from xlmm._methods.intracranial.cbpt import cbpt
 from xlmm._methods.intracranial.options import check_alpha
@@ -48,6 +49,7 @@ def multi_step(
     seed: int | None = None,
     family: str = "gaussian",
     dim: str = "trial",
+    weights: str | None = None,
 ) -> MultiStep:
     """Test each channel, pool the channels by what they respond to, test each pool, and compare models of it.
 
@@ -75,6 +77,8 @@ def multi_step(
         The level that is divided among the groups. The non-selective channels are a check, and do not count.
     min_length, null, n_resamples, seed, family, dim
         As for `xlmm.cbpt`.
+    weights
+        The name of a coordinate along every patient's trials, or ``"noise"``, as for `xlmm.fit`.
 
     Returns
     -------
@@ -96,7 +100,7 @@ def multi_step(
     named = name_channels(recordings, dim)
     split = _signed_terms(build_design(formula, trial_table(named[0], dim)).coding, signed)
     options: dict[str, Any] = {"min_length": min_length, "null": null, "n_resamples": n_resamples, "family": family}
-    options |= {"seed": draws.settle_seed(seed), "dim": dim}
+    options |= {"seed": draws.settle_seed(seed), "dim": dim, "weights": by_name(weights)}
     options["over"] = [d for d in named[0].dims if d not in (dim, "channel")]
     names = [str(name) for name in recordings] if isinstance(recordings, Mapping) else ["all"]
     patients = {name: cbpt(array, formula, alpha=channel_alpha, **options) for name, array in zip(names, named)}

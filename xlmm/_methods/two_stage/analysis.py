@@ -1,10 +1,12 @@
 """The two-stage test on labelled data."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xlmm._design.weights import WEIGHTINGS
 from xlmm._methods.two_stage.stages import Stages, complete_subjects, default_subjects, fit_two_stage, split_design
 from xlmm._model.fit import build_fit
 from xlmm._model.health import warn_of_failures
@@ -18,7 +20,9 @@ _ABSENT = ("loglik", "checksum", "r2_marginal", "r2_conditional", "r2_adjusted")
 _VARIABLES = {name: dims for name, dims in DIMS.items() if name not in _ABSENT}
 
 
-def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: str = "trial") -> xr.Dataset:
+def two_stage(
+    data: xr.DataArray, formula: str, *, by: str | None = None, dim: str = "trial", weights: Any = None
+) -> xr.Dataset:
     """Regress each subject's trials, then test the coefficients over subjects, at every feature.
 
     For one within-subject factor this is the paired t test of subject means, and for a between-subject factor
@@ -37,6 +41,8 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
         "participant", or else the formula's first grouping factor that is not named like an item.
     dim
         The dimension that runs over trials.
+    weights
+        As for `fit`. They apply within each subject; the subjects count alike in stage two.
 
     Returns
     -------
@@ -55,7 +61,7 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     19
     """
     by, with_subjects = default_subjects(formula, by, _along_trials(data, dim))
-    prepared = prepare(data, with_subjects, dim)
+    prepared = prepare(data, with_subjects, dim, weights=weights)
     design = prepared.design
     if ignored := [factor.name for factor in design.factors if factor.name != by]:
         warn(
@@ -66,7 +72,7 @@ def two_stage(data: xr.DataArray, formula: str, *, by: str | None = None, dim: s
     stages = split_design(replace(design, coding=replace(design.coding, formula=formula)), by)
     prepared = replace(prepared, design=stages.design)
     parts = Parts.held(stages).map(fit_two_stage, prepared.y)
-    attrs = {"reml": 0, "method": "two_stage", "method_summary": _paragraph(stages)}
+    attrs = {"reml": 0, "method": "two_stage", "method_summary": _paragraph(stages, prepared.weighting)}
     out = _with_subjects(build_fit(prepared, parts, _VARIABLES, attrs), stages, prepared)
     _warn_of_left_out(out, stages)
     if not prepared.lazy:
@@ -114,11 +120,12 @@ def _warn_of_left_out(fit: xr.Dataset, stages: Stages) -> None:
         )
 
 
-def _paragraph(stages: Stages) -> str:
+def _paragraph(stages: Stages, weighting: str) -> str:
     subjects = stages.design.factors[0]
     return (
         f"The data were analysed in two stages. For each of the {len(subjects.levels)} levels of "
-        f"{subjects.name}, the trials were regressed on {', '.join(subjects.effects)} by least squares. The "
+        f"{subjects.name}, the trials were regressed on {', '.join(subjects.effects)} by least squares. "
+        f"{WEIGHTINGS[weighting] + ' ' if weighting else ''}The "
         "coefficients were then tested over those levels, each weighted alike, by t tests or, for a term of "
         "several within-level columns, by Hotelling's test. The p-values are not corrected for the number of "
         "features."

@@ -142,6 +142,7 @@ def _first_stage(stages: Stages, y: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     for g in range(len(subjects.levels)):
         own = subjects.codes == g
         w, values = stages.w[own], y[design.rows[own]] - design.offset[own, None]
+        w, values = w * design.sparse.root[own, None], values * design.sparse.root[own, None]
         present = ~np.isnan(values)
         complete = present.all()
         values[~present] = 0

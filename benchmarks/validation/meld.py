@@ -66,6 +66,18 @@ def second_term(field, rng):
     return field.assign_coords(other=("trial", rng.normal(size=len(field))))
 
 
+def bad_channels(field, rng):
+    """Each subject lacks a tenth of the channels, whose levels differ widely, and 2% of all waveforms are lost."""
+    gaps = (rng.random((9, 35)) < 0.1).repeat(50, axis=0) | (rng.random(field.shape[:2]) < 0.02)
+    levels = rng.normal(0, 5, (35, 1)) + rng.normal(0, 1, (9, 35, 1)).repeat(50, axis=0)
+    return field.copy(data=np.float32(np.where(gaps[..., None], np.nan, field.values + levels)))
+
+
+def lost_in_one_condition(field, rng):
+    gaps = rng.random(field.shape[:2]) < np.where(field["condition"] == "b", 0.3, 0)[:, None]
+    return field.where(~np.broadcast_to(gaps[..., None], field.shape))
+
+
 def null_fields(runs, seed, match):
     """Name, formula and (field, seed) pairs. The last term of the formula has no effect in the population."""
 
@@ -83,6 +95,8 @@ def null_fields(runs, seed, match):
         "A second term, beside a real effect of 0.7": (INTERCEPTS + " + other", {"slope": 0.7}, second_term),
         "No slopes, item SD 0": (FORMULA, {"item_sd": 0, "slope_sd": 0}, None),
         "No slopes, item SD 1": (FORMULA, {"slope_sd": 0}, None),
+        "Missing: bad channels": (FORMULA, {"item_sd": 0, "slope_sd": 0}, bad_channels),
+        "Missing: 30% of one condition's waveforms": (FORMULA, {"item_sd": 0, "slope_sd": 0}, lost_in_one_condition),
     }
     for k, (name, (formula, options, change)) in enumerate(cases.items()):
         if match in name:
@@ -90,7 +104,7 @@ def null_fields(runs, seed, match):
 
 
 def error(runs, seed, match):
-    yield "Data", "Runs", "Family-wise error", "Runs that warn", "False findings without a warning"
+    yield "Data", "Runs", "Family-wise error", "Runs that warn", "Error in runs that do not"
     for name, formula, fields in null_fields(runs, seed, match):
         hits = []
         for field, own in fields:
@@ -98,7 +112,7 @@ def error(runs, seed, match):
             p = p_values(problem, observed, 99, give_up=True)
             hits.append([(p[-1] <= 0.05).any(), warned(plan, problem, observed, p)])
         found, warning = np.transpose(hits)
-        yield name, len(hits), rate(found), rate(warning), rate(found & ~warning)
+        yield name, len(hits), rate(found), rate(warning), "–" if warning.all() else rate(found[~warning])
 
 
 def default_error(runs, seed, match):

@@ -41,14 +41,22 @@ def meld(data, formula=FORMULA, **options):
 def brute_force(data, enhance, seed):
     """The paper's steps 1 to 6 for `~ condition + rt`, with a bootstrap that draws its samples."""
     y, subject = data.values.reshape(len(data), -1), data["subject"].values
-    weights, rows, masks = bootstrap_weights(7, 1000, seed), [], []
+    by_subject = pd.DataFrame(y).groupby(subject)
+    has, levels = by_subject.count().to_numpy() >= 4, by_subject.mean()
+    y, rows, masks = np.where(np.isnan(y), levels.fillna(levels.mean()).to_numpy()[subject], y), [], []
     for x in (1.0 * (data["condition"].values == "b"), data["rt"].values):
         z = np.arctanh([np.corrcoef(x[subject == s], y[subject == s].T)[0, 1:] for s in range(7)])
+        z[~has] = 0
         if enhance:
             maps = xr.DataArray(z.reshape(7, 5, 8), dims=("resample", "frequency", "time"))
             z = maps.lmm.tfce(e=2 / 3).values.reshape(7, -1)
-        means = [z.repeat(np.rint(7 * own).astype(int), axis=0).mean(axis=0) for own in weights]
-        masks.append(2 * stats.t.sf(np.abs(z.mean(axis=0)) / np.std(means, axis=0, ddof=1), 6) < 0.05)
+        masks.append(np.zeros(40, bool))
+        for members in np.unique(has, axis=1).T:
+            n, features = members.sum(), (members == has.T).all(axis=1)
+            own = z[members][:, features]
+            drawn = np.arange(1000 * n).repeat(np.rint(n * bootstrap_weights(n, 1000, seed)).astype(int).ravel()) % n
+            error = own[drawn.reshape(1000, n)].mean(axis=1).std(axis=0, ddof=1)
+            masks[-1][features] = 2 * stats.t.sf(np.abs(own.mean(axis=0)) / error, n - 1) < 0.05
         rows.append(z * masks[-1])
     _, s, v = np.linalg.svd(np.vstack(rows), full_matrices=False)
     s, v = s[s > 1e-9], v[s > 1e-9]
@@ -59,10 +67,19 @@ def brute_force(data, enhance, seed):
     return t @ np.diag(s) @ v * masks, s.sum()
 
 
-@pytest.mark.parametrize("enhance", [True, False])
-def test_every_step_matches_the_papers_recipe(enhance):
+def with_gaps(data):
+    """Bad rows of features in two subjects, one with three values left in a third, and scattered gaps."""
+    subject, values = data["subject"].values, data.values.copy()
+    values[subject == 0, 1] = values[subject == 2, 1] = values[subject == 2, 3, 4:] = np.nan
+    values[np.flatnonzero(subject == 5)[3:], 0] = np.nan
+    values[np.random.default_rng(0).random(values.shape) < 0.05] = np.nan
+    return data.copy(data=values)
+
+
+@pytest.mark.parametrize(("enhance", "gaps"), [(True, False), (False, False), (True, True)])
+def test_every_step_matches_the_papers_recipe(enhance, gaps):
     warnings.simplefilter("ignore")
-    data = experiment(effect=0.6)
+    data = with_gaps(experiment(effect=0.6)) if gaps else experiment(effect=0.6)
     result = meld(data, FORMULA + " + rt", tfce=enhance)
     observed, total = brute_force(data, enhance, 1)
     orders = permutations(uniforms(1, range(19), len(data)), data["subject"].values)
@@ -181,6 +198,25 @@ def test_empty_and_flat_features_are_left_out():
     np.testing.assert_allclose(result["stat"][:, :4], expected["stat"], atol=1e-6)
 
 
+def test_bad_channels_are_reported_and_do_not_pass_for_slopes():
+    data = experiment(effect=1.5)
+    data.values[data["subject"] < 2, 1] = data.values[data["subject"] > 1, 4, 0] = np.nan
+    with pytest.warns(UserWarning, match="missing at 9 features.* 1 features are left") as caught:
+        result = meld(data, n_resamples=39)
+    assert not [w for w in caught if w.category is xlmm.ValidityWarning]
+    assert (result["p"][0].values[SIGNAL] <= 0.05).all()
+    assert np.argwhere(result["p"][0].isnull().values).tolist() == [[4, 0]]
+    assert f"{int(data.isnull().sum())} missing values" in result.lmm.summary()
+
+
+def test_the_mismatch_negativity_is_found_despite_bad_channels():
+    with pytest.warns(UserWarning) as caught:
+        result = meld(recording("jager_mmn")[..., ::6], "~ condition + (1|subject)")
+    assert any("values are missing" in str(w.message) for w in caught) and result["p"].notnull().all()
+    peak = result.sel(term="condition", channel="Fz").sel(time=0.2, method="nearest")
+    assert peak["p"] <= 0.05 and peak["stat"] > 0  # standard minus deviant
+
+
 def test_subjects_without_a_correlation_and_trials_without_a_predictor_are_counted():
     data = experiment()
     with pytest.warns(UserWarning, match="In 1 of 7 levels"):
@@ -226,9 +262,9 @@ def test_bad_arguments(formula, options, text):
 def test_bad_data():
     data = experiment()
     gap, infinite = data.copy(), data.copy()
-    gap[3, 0, 0], infinite[3, 0, 0] = np.nan, np.inf
+    gap.values[data["subject"] > 1], infinite[3, 0, 0] = np.nan, np.inf
     cases = {
-        "1 trials lack some at 1 features": gap,
+        "No feature has 4 values": gap,
         "infinite": infinite,
         "have one": data[:, 0, 0],
         "within 2 of its 2": data[data["subject"] < 2],

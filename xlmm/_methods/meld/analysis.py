@@ -66,7 +66,8 @@ def meld(
     Parameters
     ----------
     data, formula, reml, dim
-        As in `fit`, but a feature must have all of its values or none. Lazy data are loaded.
+        As in `fit`. Lazy data are loaded. A missing value counts as its subject's mean at that feature, and a
+        subject with a bad channel is left out of the choice of that channel's features.
     n_resamples, seed
         The number of permutations, and their seed; one is drawn and recorded if none is given.
     terms
@@ -113,17 +114,16 @@ def meld(
     graphs = _graphs(data, prepared.feature_dims, adjacency, settings.tfce)
     data = data.transpose(dim, ...).compute()
     y = as_matrix(data.values)
-    checked_survey(y, design.rows)
-    present = checks.complete_features(y, design.rows)
+    counts = checked_survey(y, design.rows)[0]
     with single_threaded_blas():
-        filled = y if present.all() else np.where(present, y, 0)
-        problem = make_problem(plan, filled, codes, product(list(graphs.values())), settings, bool(reml), seed)
+        problem = make_problem(plan, y, codes, product(list(graphs.values())), settings, bool(reml), seed)
+        n_missing = checks.check_missing(problem, counts, unit)
         (observed,) = evaluate(problem, np.arange(len(codes))[None])
     null = _permute(problem, n_resamples)
     fitted = _estimates(replace(prepared, data=data), bool(reml))
 
     names = [term.name for term in plan.terms]
-    stat = np.where(present & np.isfinite(fitted["sigma"].values.ravel()), observed.stat, np.nan)
+    stat = np.where(problem.testable & np.isfinite(fitted["sigma"].values.ravel()), observed.stat, np.nan)
     p = corrected_p(stat, null.maxima)
     varying = map(checks.disagrees, observed.reduction.disagreement, null.disagreement)
     checks.warn_of_slopes([name for name, varies in zip(names, varying) if varies], unit)
@@ -133,6 +133,11 @@ def meld(
     attrs = {"scheme": "meld", "resampled_units": "trial", "n_resamples": n_resamples, "seed": seed, "exact": 0}
     attrs["hypotheses"] = json.dumps({term.name: term.rows.tolist() for term in plan.terms})
     attrs["method_summary"] = _summary(problem, observed, names, unit, n_resamples)
+    if n_missing:
+        attrs["method_summary"] = (
+            f"{attrs['method_summary']} {n_missing:,} missing values were set to their {unit}'s mean, and each "
+            "feature's stability was judged among those who had it."
+        )
     variables = _variables(fitted, observed, stat, p, null)
     return build_result(fitted, names, variables, "meld", settings._asdict() | {"unit": unit}, graphs, attrs)
 

@@ -79,18 +79,25 @@ def check_terms(plan: Plan, unit: str, codes: np.ndarray) -> None:
                 )
 
 
-def complete_features(y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Which features have values, having refused those that have only some."""
-    gaps = np.isnan(y)[rows]
-    absent = gaps.all(axis=0)
-    gaps &= ~absent
-    if gaps.any() or absent.all():
+def check_missing(problem: Problem, counts: np.ndarray, unit: str) -> int:
+    """Say what becomes of missing values, given each feature's number of values, and return how many there are."""
+    testable, n_trials = problem.testable.all(axis=0), len(problem.codes)
+    if not problem.testable.any():
         raise ValueError(
-            f"MELD sums over features and cannot take missing values, but {gaps.any(axis=1).sum():,} trials lack some "
-            f"at {gaps.any(axis=0).sum():,} features, and {absent.sum():,} features are empty. Drop those trials or "
-            "features with data.dropna(...), interpolate, or use test(), which takes missing values."
+            f"No feature has {FEWEST_TRIALS} values or more in each of {FEWEST_SUBJECTS} levels of {unit!r}, which "
+            "MELD needs to find it stable. Use test()."
         )
-    return ~absent
+    gaps = (counts > 0) & (counts < n_trials)
+    n_missing = int((n_trials - counts[gaps]).sum())
+    if n_missing:
+        few = np.sum(gaps & ~testable)
+        warn(
+            f"{n_missing:,} values are missing at {gaps.sum():,} features; see the map `n_obs`. Each counts as the "
+            f"mean of its {unit!r} there, and a {unit!r} with fewer than {FEWEST_TRIALS} values has no say in choosing "
+            "that feature."
+            + (f" {few:,} features are left with under {FEWEST_SUBJECTS} of them, and have no p." if few else "")
+        )
+    return n_missing
 
 
 def disagrees(observed: float, permuted: np.ndarray) -> bool:

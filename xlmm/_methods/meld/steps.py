@@ -36,9 +36,22 @@ class Subject(NamedTuple):
 
     trials: np.ndarray
     x: np.ndarray
-    centred: np.ndarray  # (trial, feature)
+    centred: np.ndarray  # (trial, feature); zero where a value is missing
     mean: np.ndarray
     inverse_norm: np.ndarray
+
+
+class Bootstrap(NamedTuple):
+    """The test of stability for some features, over the subjects who have them."""
+
+    features: np.ndarray | slice
+    members: np.ndarray | slice  # among a predictor's subjects
+    root: np.ndarray  # the length of root @ values is the SD of the bootstrap means
+    critical: float
+
+    def stable(self, values: np.ndarray) -> np.ndarray:
+        own = values[:, self.features][self.members]
+        return np.abs(own.mean(axis=0)) > self.critical * np.linalg.norm(self.root @ own, axis=0)
 
 
 class Predictor(NamedTuple):
@@ -46,8 +59,8 @@ class Predictor(NamedTuple):
 
     term: int
     subjects: np.ndarray
-    root: np.ndarray  # the length of root @ values is the SD of the bootstrap means
-    critical: float
+    has: np.ndarray  # (subject, feature): whether there are enough values for a correlation
+    bootstraps: list[Bootstrap]
 
 
 class Reduction(NamedTuple):
@@ -84,6 +97,14 @@ class Problem:
     reml: bool
     seed: int
 
+    @property
+    def testable(self) -> np.ndarray:
+        """Over (term, feature): whether enough subjects have a correlation there."""
+        out = np.zeros((len(self.hypotheses), len(self.subjects[0].mean)), bool)
+        for predictor in self.predictors:
+            out[predictor.term] |= predictor.has.sum(axis=0) >= FEWEST_SUBJECTS
+        return out
+
 
 def term_columns(plan: Plan, term: Term) -> np.ndarray:
     """The (trial, column) values that are correlated with the data for a term.
@@ -106,15 +127,24 @@ def informs(column: np.ndarray, codes: np.ndarray) -> np.ndarray:
 def make_problem(
     plan: Plan, y: np.ndarray, codes: np.ndarray, graph: Graph, settings: Settings, reml: bool, seed: int
 ) -> Problem:
-    """Prepare `y` (trial, feature). It has no NaN and covers all trials; `codes` covers those of the design."""
+    """Prepare `y` (trial, feature). It covers all trials, and `codes` those of the design.
+
+    What stands in for a missing value never depends on the predictors, and moves with its trial in a permutation.
+    So the test stays exact wherever whole trials, gaps included, are exchangeable within subjects.
+    """
     design = plan.design
     by_term = [term_columns(plan, term) for term in plan.terms]
     x = np.hstack(by_term)
     informed = np.array([informs(column, codes) for column in x.T])
-    subjects = [_subject(design, y, np.flatnonzero(codes == s), x, own) for s, own in enumerate(informed.T)]
+    made = [_subject(design, y, np.flatnonzero(codes == s), x, own) for s, own in enumerate(informed.T)]
+    subjects, counts = [subject for subject, _ in made], np.array([count for _, count in made])
+    # A subject who lacks a feature gets the others' level, which adds little to the intercepts of a component.
+    level = np.sum([subject.mean for subject in subjects], axis=0) / np.maximum((counts > 0).sum(axis=0), 1)
+    subjects = [own._replace(mean=np.where(count > 0, own.mean, level)) for own, count in zip(subjects, counts)]
+    has = counts >= FEWEST_TRIALS
     owners = np.repeat(np.arange(len(by_term)), [columns.shape[1] for columns in by_term])
     predictors = [
-        Predictor(int(term), np.flatnonzero(own), *_bootstrap(int(own.sum()), settings, seed))
+        Predictor(int(term), np.flatnonzero(own), has[own], _bootstraps(has[own], settings, seed))
         for term, own in zip(owners, informed)
         if own.sum() >= FEWEST_SUBJECTS
     ]
@@ -181,22 +211,43 @@ def disagreement(problem: Problem, z: np.ndarray) -> np.ndarray:
     precision = np.sqrt(np.maximum(np.bincount(problem.codes) - 3.0, 0))
     for predictor, values in zip(problem.predictors, z):
         own = values[predictor.subjects]
-        spread = (own - own.mean(axis=0)) * precision[predictor.subjects, None]
+        mean = own.sum(axis=0) / np.maximum(predictor.has.sum(axis=0), 1)
+        spread = (own - mean) * predictor.has * precision[predictor.subjects, None]
         out[predictor.term] += np.linalg.eigvalsh(spread @ spread.T)[-1]
     return out
 
 
-def _subject(design: Design, y: np.ndarray, trials: np.ndarray, x: np.ndarray, informed: np.ndarray) -> Subject:
+def _subject(
+    design: Design, y: np.ndarray, trials: np.ndarray, x: np.ndarray, informed: np.ndarray
+) -> tuple[Subject, np.ndarray]:
+    """A subject, whose missing values count as the mean of its others, and its number of values at each feature."""
     values = y[design.rows[trials]] - design.offset[trials, None]
-    first = values[0].copy()
+    missing = np.isnan(values)
+    counts = len(trials) - missing.sum(axis=0)
+    first = np.nan_to_num(values[missing.argmin(axis=0), np.arange(values.shape[1])])
     values -= first  # leaves a flat feature exactly zero
-    mean = values.mean(axis=0)
+    values[missing] = 0
+    mean = values.sum(axis=0) / np.maximum(counts, 1)
     values -= mean
+    values[missing] = 0
     norm = np.sqrt(np.einsum("ij,ij->j", values, values))
     own = np.where(informed, x[trials] - x[trials].mean(axis=0), 0)
     own /= np.where(informed, np.linalg.norm(own, axis=0), 1)
-    inverse = np.divide(1, norm, out=np.zeros_like(norm), where=norm > 0)
-    return Subject(trials, own.astype(y.dtype), values.astype(y.dtype), first + mean, inverse)
+    inverse = np.divide(1, norm, out=np.zeros_like(norm), where=(norm > 0) & (counts >= FEWEST_TRIALS))
+    return Subject(trials, own.astype(y.dtype), values.astype(y.dtype), first + mean, inverse), counts
+
+
+def _bootstraps(has: np.ndarray, settings: Settings, seed: int) -> list[Bootstrap]:
+    """One for each set of subjects that some features have, if it is large enough."""
+    if has.all():
+        return [Bootstrap(slice(None), slice(None), *_bootstrap(len(has), settings, seed))]
+    sets, which = np.unique(has, axis=1, return_inverse=True)
+    by_size = {n: _bootstrap(n, settings, seed) for n in set(sets.sum(axis=0).tolist()) if n >= FEWEST_SUBJECTS}
+    return [
+        Bootstrap(np.flatnonzero(which.ravel() == i), np.flatnonzero(members), *by_size[members.sum()])
+        for i, members in enumerate(sets.T)
+        if members.sum() in by_size
+    ]
 
 
 def _bootstrap(n_subjects: int, settings: Settings, seed: int) -> tuple[np.ndarray, float]:
@@ -213,7 +264,9 @@ def _reduce(problem: Problem, z: np.ndarray, order: np.ndarray) -> Reduction:
         own = values[predictor.subjects].astype(float)
         if settings.tfce:
             own = tfce_maps(own, problem.graph, settings.e, settings.h)
-        keep = np.abs(own.mean(axis=0)) > predictor.critical * np.linalg.norm(predictor.root @ own, axis=0)
+        keep = np.zeros(own.shape[1], bool)
+        for bootstrap in predictor.bootstraps:
+            keep[bootstrap.features] = bootstrap.stable(own)
         stable[predictor.term] |= keep
         masked.append((own, keep))
     features = np.flatnonzero(stable.any(axis=0))

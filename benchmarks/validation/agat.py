@@ -1,6 +1,6 @@
 """The four simulations of Brooks, Zoumpoulaki and Bowman (2017), and the AGAT followed by a mixed model.
 
-python -m benchmarks.validation.agat [--runs 1000] [--only error counts noise power crossed]
+python -m benchmarks.validation.agat [--runs 1000] [--only error counts noise power crossed gfp]
 """
 
 import warnings
@@ -146,6 +146,21 @@ def power(runs, seed):
             yield signal, f"{spread} ms", runs, *map(rate, np.transpose(hits))
 
 
+def gfp(runs, seed):
+    """The peak of the global field power over 16 channels, where the N170 is a dipolar pattern."""
+    yield "Signal", "Trials, a : b", "Noise ratio", "Runs", "Strongest channel", "Two fixed channels", "Difference wave"
+    pattern, time = np.float32(np.linspace(1, -1, 16))[:, None], COARSE[25:125]
+    cases = [("none", (1, 1), 1), ("N170", (1, 1), 1), ("none", (4, 1), 1), ("N170", (4, 1), 1), ("none", (1, 1), 2)]
+    for k, (signal, rows, gain) in enumerate(cases):
+        rng, hits = np.random.default_rng([6, k, seed]), []
+        for _ in range(runs):
+            eeg = experiment(rng, rows, averaged=10, channels=16, time=time, gain=gain)
+            eeg.values += pattern * erp(signal, time)
+            chosen = [select(eeg, "gfp"), select(eeg, "gfp", channels=["c0", "c1"]), select(eeg, "gfp", "difference")]
+            hits.append([significant(values, rows) for values in chosen])
+        yield signal, "{} : {}".format(*rows), gain, runs, *map(rate, np.transpose(hits))
+
+
 def crossed_experiment(rng, design, share, slope_sd, fewer):
     """16 subjects x 40 items, 8 channels; `share` of the trials are in b, of which `fewer` are then kept."""
     subject, item = np.divmod(np.arange(SUBJECTS * 40), 40)
@@ -190,7 +205,7 @@ def crossed(runs, seed):
 
 
 def main():
-    parts = {part.__name__: part for part in (error, counts, noise, power, crossed)}
+    parts = {part.__name__: part for part in (error, counts, noise, power, crossed, gfp)}
     options = parser(__doc__, 1000)
     options.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     arguments = options.parse_args()

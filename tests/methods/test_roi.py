@@ -49,6 +49,46 @@ def test_peak_and_window_match_mne_on_a_recording():
     xr.testing.assert_equal(values["subject"].variable, eeg["subject"].variable)
 
 
+@pytest.mark.parametrize("kind", ["eeg", "mag"])
+def test_global_field_power_peaks_where_mne_draws_it(kind):
+    import matplotlib.pyplot as plt
+    import mne
+
+    eeg = (
+        recording("uci_alcoholism").isel(channel=slice(0, 60, 4)).sel(time=slice(0.05, 0.6)).assign_coords(ch_type=kind)
+    )
+    evoked = mne.EvokedArray(eeg.mean("trial").values, mne.create_info(15, 256, kind), verbose="error")
+    figure = evoked.plot(gfp="only", spatial_colors=False, show=False, verbose="error")
+    curve = max((line.get_ydata() for line in figure.axes[0].lines), key=np.nanstd)
+    plt.close(figure)
+    values = eeg.lmm.roi(peak="gfp")
+    assert values["time"] == eeg["time"][np.argmax(curve)]
+    np.testing.assert_allclose(values, eeg.sel(time=values["time"], channel=values["channel"]))
+
+
+def test_global_field_power_ignores_the_reference_and_takes_channels_and_gaps():
+    eeg = experiment() + bump(0.1, 0.01, 20)  # the same at every channel
+    assert eeg.lmm.roi(peak="abs")["time"] == pytest.approx(0.1)
+    values = eeg.transpose("time", "trial", "channel").lmm.roi(peak="gfp", conditions="condition")
+    assert (values["channel"].item(), values["time"].item()) == ("Cz", pytest.approx(0.2, abs=0.009))
+    pooled = eeg.chunk(trial=100).lmm.roi(peak="gfp", channels=["Fz", "Oz"], window=0.008)
+    around = eeg.sel(channel=["Fz", "Oz"], time=slice(values["time"] - 0.005, values["time"] + 0.005))
+    np.testing.assert_allclose(pooled, around.mean(["channel", "time"]))
+    assert pooled["channel"] == "Oz"
+    eeg.values[:, 0] = np.nan
+    assert eeg.lmm.roi(peak="gfp")["time"] == pytest.approx(0.2, abs=0.009)
+    for text, (data, rule) in {
+        "needs a dimension 'channel'": (eeg[:, 1], {}),
+        "two channels or more": (eeg, {"search": {"channel": "Cz"}}),
+        "leaves out of the field": (eeg, {"search": {"channel": ["Cz", "Oz"]}, "channels": "Fz"}),
+        "no values at the peak": (eeg, {"channels": "Fz"}),
+        "Give one of them": (eeg, {"channels": "Cz", "window": {"channel": 0.1}}),
+        "belongs to peak='gfp'": (eeg, {"channels": "Cz", "peak": "max"}),
+    }.items():
+        with pytest.raises(ValueError, match=text):
+            data.lmm.roi(**{"peak": "gfp"} | rule)
+
+
 @pytest.mark.parametrize(("peak", "time"), [("max", 0.1), ("min", 0.3), ("abs", 0.3)])
 def test_rules(peak, time):
     wave = bump(0.1, 0.01, 3) + bump(0.3, 0.01, -5)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.subjects import subject_candidates
-from xlmm._methods.roi import checks
+from xlmm._methods.roi import checks, field_power
 from xlmm._methods.roi.checks import Cells
 from xlmm._methods.roi.region import Region, axis_values, by_dimension, search_region, window_region
 from xlmm._model.prepare import refuse_marginal
@@ -21,6 +21,8 @@ SOURCES = {
     "difference": "difference wave (biased)",
 }
 _RULES = {"max": np.positive, "min": np.negative, "abs": np.abs}
+_PEAKS = [*_RULES, "gfp"]
+_NAMES = {"gfp": "peak global field power"}
 _MOST_CONDITIONS = 32
 
 
@@ -34,6 +36,7 @@ def roi(
     unit: str | None = None,
     source: str = "agat",
     dim: str = "trial",
+    channels: Any = None,
 ) -> xr.DataArray:
     """Reduce each trial to one value, at a peak of the average of all trials.
 
@@ -44,8 +47,10 @@ def roi(
     ----------
     data : DataArray
         Single trials, with one or more feature dimensions.
-    peak : {"max", "min", "abs"}
-        The AGAT's highest point, its lowest, or the one furthest from zero.
+    peak : {"max", "min", "abs", "gfp"}
+        The AGAT's highest point, its lowest, the one furthest from zero, or the peak of its global field power:
+        the SD over the channels searched (for MEG, their root mean square). That peak is a moment, and the region
+        lies on the channel that adds most to it, or on `channels`.
     search : mapping, optional
         Where to look, by dimension: ``(start, end)`` or a slice, both ends included, on a numeric dimension;
         a label or a list of them on any. A dimension left out is searched whole.
@@ -64,6 +69,8 @@ def roi(
         level minus first) are biased: they serve to show the bias, and always warn.
     dim : str
         The dimension of trials.
+    channels : str or list of str, optional
+        With ``peak="gfp"``, the channels to average at the peak.
 
     Returns
     -------
@@ -98,9 +105,11 @@ def roi(
     wave = source_wave(inside, source, cells)
     if np.isnan(wave).all():
         raise ValueError("Every value in the search range is missing. Search elsewhere.")
-    top = np.unravel_index(np.nanargmax(_RULES[peak](wave)), wave.shape)
+    top, sign, pooled = _find_peak(data, searched, wave, peak, channels)
+    if set(pooled) & set(widths):
+        raise ValueError("channels and a window over channels both say what to average. Give one of them.")
     place = {d: int(searched[d][i]) for d, i in zip(dims, top)}
-    averaged = window_region(data, place, widths)
+    averaged = window_region(data, place, widths) | pooled
 
     messages = [_on_edge(data, searched, place)]
     if source != "agat":
@@ -108,7 +117,6 @@ def roi(
             f"The region was chosen on the {SOURCES[source]}. Use it to show the bias, not to test an effect."
         )
     elif cells is not None:
-        sign = -1 if peak == "min" or (peak == "abs" and wave[top] < 0) else 1
         messages += _check_conditions(data, searched, inside, wave, top, sign, cells)
     for message in filter(None, messages):
         warn(message, ValidityWarning)
@@ -116,12 +124,32 @@ def roi(
     out = trials.isel(place).copy(data=_window_mean(_load(trials, averaged)))
     record: dict[str, Any] = {"source": source, "peak": peak, "dim": dim, "conditions": conditions, "unit": unit}
     record |= {"search": _describe(data, searched), "window": _describe(data, averaged)}
-    out.attrs = {"long_name": f"mean at the {peak} of the {SOURCES[source]}", "roi": json.dumps(record)}
+    out.attrs = {
+        "long_name": f"mean at the {_NAMES.get(peak, peak)} of the {SOURCES[source]}",
+        "roi": json.dumps(record),
+    }
     units = out["ch_unit"].item() if "ch_unit" in out.coords else data.attrs.get("units")
     if units is not None:
         out.attrs["units"] = units
     out.encoding = {}
     return out.assign_coords({d: i for d, i in place.items() if d not in out.coords})
+
+
+def _find_peak(
+    data: xr.DataArray, searched: Region, wave: np.ndarray, peak: str, channels: Any
+) -> tuple[tuple, int, Region]:
+    """The peak's index in the searched `wave`, which way it points, and any channels to average there."""
+    if peak != "gfp":
+        if channels is not None:
+            raise ValueError("channels belongs to peak='gfp'. Limit another peak's channels with search=.")
+        top = np.unravel_index(np.nanargmax(_RULES[peak](wave)), wave.shape)
+        return top, -1 if peak == "min" or (peak == "abs" and wave[top] < 0) else 1, {}
+    across = field_power.channel_dimension(data, list(searched))
+    pooled = {} if channels is None else {across: field_power.pooled_channels(data, searched, across, channels)}
+    field = field_power.field(data, wave, searched, across)
+    allowed = np.isin(searched[across], (searched | pooled)[across])
+    index = field_power.strongest(field, list(searched).index(across), allowed)
+    return index, -1 if field[index] < 0 else 1, pooled
 
 
 def source_wave(values: np.ndarray, source: str, cells: Cells | None) -> np.ndarray:
@@ -179,8 +207,8 @@ def _check_arguments(data: xr.DataArray, peak: str, source: str, conditions: Any
     if data.dtype.kind not in "iuf":
         raise ValueError(f"roi needs real numbers, and got {data.dtype}. Take the power or the real part first.")
     refuse_marginal(data)
-    if not isinstance(peak, str) or peak not in _RULES:
-        raise ValueError(f"peak must be one of {list(_RULES)}, and got {peak!r}.")
+    if not isinstance(peak, str) or peak not in _PEAKS:
+        raise ValueError(f"peak must be one of {_PEAKS}, and got {peak!r}.")
     if source not in SOURCES:
         raise ValueError(f"source must be one of {list(SOURCES)}, and got {source!r}.")
     if source != "agat" and conditions is None:

@@ -52,3 +52,10 @@ def test_other_data_are_refused(eeg):
     for data, region in [(eeg, eeg), (eeg[:, 0], values), (eeg.sel(time=slice(0, 0.2)), values)]:
         with pytest.raises(ValueError, match="Pass the"):
             xlmm.plot.agat(data, region)
+
+
+def test_global_field_power_is_drawn_for_the_channels_searched(eeg):
+    channels = ["Fz", "Cz", "Pz", "O1"]
+    values = eeg.lmm.roi(peak="gfp", search={"time": (0.3, 0.6), "channel": channels})
+    curve = drawn(eeg, values)[0]["global field power"].get_ydata()
+    np.testing.assert_allclose(curve, eeg.sel(channel=channels).mean("trial").std("channel"), atol=1e-4)

@@ -8,11 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
+from xlmm._methods.roi import field_power
 from xlmm._methods.roi.analysis import SOURCES, read_cells, source_wave
-from xlmm._methods.roi.region import axis_values
+from xlmm._methods.roi.region import axis_values, search_region
 from xlmm.plot import _style as style
 
 _WINDOW = "#E69F00"
+_FIELD = "#009E73"
 
 
 def agat(
@@ -21,7 +23,7 @@ def agat(
     """Draw the average of all trials with a region's search range, peak and window.
 
     With one numeric dimension it is a waveform, in front of those of the other channels searched. With more,
-    it is an image of two, through the peak.
+    it is an image of two, through the peak. A waveform shows the global field power too, if that placed the region.
 
     Parameters
     ----------
@@ -134,9 +136,18 @@ def _waveform(ax: Axes, wave: xr.DataArray, along: str, place: dict[str, int], r
     chosen = wave.isel({d: place[d] for d in rivals}).values
     ax.plot(x[order], chosen[order], color="black", lw=1.6, label=SOURCES[record["source"]])
     ax.plot(x[place[along]], chosen[place[along]], "o", color="black", mfc="white", label="peak", zorder=3)
+    if record["peak"] == "gfp":
+        ax.plot(x[order], _field_power(wave, along, place, record)[order], color=_FIELD, label="global field power")
     ax.set_xlabel(_title(wave, along))
     ax.margins(x=0)
     return x
+
+
+def _field_power(wave: xr.DataArray, along: str, place: dict[str, int], record: dict) -> np.ndarray:
+    across = field_power.channel_dimension(wave, list(place))
+    plane = wave.isel({d: i for d, i in place.items() if d not in (across, along)}).transpose(across, along)
+    searched = search_region(plane, [across], {across: record["search"][across]})
+    return field_power.field_power(field_power.field(plane, plane.values[searched[across]], searched, across), 0)[0]
 
 
 def _image(

@@ -11,9 +11,14 @@ from statsmodels.stats.multitest import multipletests
 
 import xlmm
 from tests.designs import crossed, paired
+from xlmm._correction.catalogue import CORRECTIONS
+from xlmm._correction.corrector import Corrector
+from xlmm._correction.methods import Observed
+from xlmm._correction.pvalues import Counter
+from xlmm._schema.layout import reserved
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning")
-METHODS = ["tfce", "cluster", "depth", "max", "fdr", "holm", "bonferroni", "none"]
+METHODS = list(CORRECTIONS)
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +53,9 @@ def test_tfce_p_is_the_rank_among_the_maxima(null):
     np.testing.assert_allclose(result["null_max"], maxima.T)
 
 
-def test_step_down_max(null):
-    result = null.lmm.correct("max")
+@pytest.mark.parametrize("name", ["max", "stepdown"])
+def test_step_down_max(null, name):
+    result = null.lmm.correct(name)
     for term in range(2):
         stat, maps = np.abs(null["stat"][term].values).ravel()[1:], np.abs(null["null"][:, term].values)
         maps, expected, highest = maps.reshape(199, -1)[:, 1:], np.zeros(35), 0
@@ -91,7 +97,9 @@ def test_cluster_depth(null):
     xr.testing.assert_equal(shuffled.lmm.correct("depth", threshold=1.5)["p"].sortby("time")[0], result["p"])
 
 
-@pytest.mark.parametrize(("ours", "theirs"), [("fdr", "fdr_bh"), ("holm", "holm"), ("bonferroni", "bonferroni")])
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("fdr", "fdr_bh"), ("fdr_by", "fdr_by"), ("holm", "holm"), ("bonferroni", "bonferroni")]
+)
 def test_pointwise_corrections_are_statsmodels(null, ours, theirs):
     raw = null.lmm.correct("none")["p"].values.reshape(2, -1)[:, 1:]
     for across in (False, True):
@@ -143,6 +151,58 @@ def test_corrections_share_one_pass_and_a_reloaded_null_gives_the_same(null, tmp
             xr.testing.assert_equal(alone, together[method][list(alone)])
             assert together[method]["p"][:, 0, 0].isnull().all() and together[method]["p"].count() == 70
             assert "199 resamples (seed 1)" in together[method].lmm.summary()
+
+
+@pytest.mark.parametrize("method", ["depth", "none"])
+def test_without_maxima_or_an_adjustment_terms_are_joined_by_bonferroni(null, method):
+    alone, joint = (null.lmm.correct(method, across_terms=across)["p"] for across in (False, True))
+    assert (alone < 0.4).any()
+    xr.testing.assert_allclose(joint, np.minimum(2 * alone, 1), rtol=1e-15, atol=0)
+
+
+@pytest.mark.parametrize("tail", ["greater", "less"])
+def test_the_models_p_for_one_tail(tail):
+    data, differences = paired(repeats=1)
+    result = data.lmm.test("~ a + (1|subject)", correction="none", p_values="satterthwaite", tail=tail)
+    regular = ~result["singular"].values  # on the boundary the model pools its two variances
+    expected = stats.ttest_1samp(differences, 0, alternative=tail).pvalue
+    assert regular.sum() > 20
+    np.testing.assert_allclose(result["p"][0, regular], expected[regular], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_feature_without_a_statistic_takes_no_part_in_the_resamples(null, method):
+    null, inside = null.compute(), null["time"] < 0.55
+    masked = null.assign(stat=null["stat"].where(inside)).lmm.correct(method)
+    blank = null.assign({name: null[name].where(inside) for name in ("stat", "null")}).lmm.correct(method)
+    xr.testing.assert_equal(masked, blank)
+    if method != "depth":  # which corrects over as many depths as there are time points
+        xr.testing.assert_equal(masked["p"].sel(time=inside), null.sel(time=inside).lmm.correct(method)["p"])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_arrays_get_the_p_of_a_labelled_null(null, method):
+    term = null.isel(term=0).compute()
+    observed = Observed(term["stat"].values.ravel(), 1, float(term["df_stat"]), 1)
+    blocks = np.array_split(term["null"].values.reshape(199, -1), 3)
+    corrector = Corrector.of(method, term["stat"], tail="greater")
+    p = corrector.p_values(observed, blocks, Counter(199, False), term["p_tail"].values.ravel())
+    np.testing.assert_array_equal(p, term.lmm.correct(method, tail="greater")["p"].values.ravel())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_coordinate_is_refused_only_where_the_result_needs_its_name(null, method):
+    own = set(null.lmm.correct(method).data_vars)
+    assert own - set(null.data_vars) <= reserved("result", method, "adjacency", dims=null.dims)
+    for name in ("mass", "threshold", "p_uncorrected", "observed_max", "neighbours_time", "weight"):
+        labelled = null.isel(resample=slice(5)).assign_coords({name: ("time", np.arange(12.0))})
+        if name in own:
+            with pytest.raises(ValueError, match=f"'{name}'.*Rename"):
+                labelled.lmm.correct(method)
+        else:
+            result = labelled.lmm.correct(method)
+            assert list(result[name]) == list(range(12)) and result.lmm.summary()
+            assert ("mass" in result.lmm.clusters(1)) == (method == "cluster")
 
 
 def test_a_window_of_a_null_is_corrected_within_itself(null):

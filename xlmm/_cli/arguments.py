@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from xlmm._correction.catalogue import CORRECTIONS
 from xlmm._model import families
 from xlmm._schema.version import __version__
 
-CORRECTIONS = ("tfce", "cluster", "depth", "max", "fdr", "holm", "bonferroni", "none")
 READING = (
     *("metadata", "on", "pattern", "picks", "tmin", "tmax", "units", "positions", "variable"),
     *("value", "trial", "dims", "time_unit", "encoding", "decimal"),
@@ -120,7 +120,10 @@ def _add_layout(group: Any) -> None:
 def _add_statistics(group: Any) -> None:
     add = group.add_argument
     add("--terms", type=_names, metavar="TERMS", help="the terms to test (default: all but the intercept)")
-    add("--correction", choices=CORRECTIONS, default="tfce", metavar="METHOD", help=", ".join(CORRECTIONS))
+    methods = ", ".join(
+        name if name == own.title.lower() else f"{name} ({own.title})" for name, own in CORRECTIONS.items()
+    )
+    add("--correction", choices=list(CORRECTIONS), default="tfce", metavar="METHOD", help=methods)
     add("--n-resamples", type=_count, default=2000, metavar="N", help="default: 2000")
     add("--seed", type=_count, metavar="N", help="default: drawn, and recorded in the result")
     add("--alpha", type=_level, default=0.05, metavar="P", help="for the table and the report (default: 0.05)")

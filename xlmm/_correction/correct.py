@@ -2,9 +2,10 @@
 
 import json
 import math
-from collections.abc import Sequence
+import uuid
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import Any, Unpack, overload
 
 import dask.array as da
 import numpy as np
@@ -12,10 +13,11 @@ import xarray as xr
 
 from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.components import tfce_maps
-from xlmm._correction.methods import Correction, Observed, Tally
-from xlmm._correction.options import POINTWISE, TAILS, Options, check_methods, check_positive, make_correction
-from xlmm._correction.pointwise import adjust, resampled_p, satterthwaite_p
-from xlmm._correction.pvalues import Counter, minimum_p
+from xlmm._correction.corrector import Corrector, graphs_for
+from xlmm._correction.methods import Observed, Tally
+from xlmm._correction.options import TAILS, Keywords, Options, check_methods, check_positive
+from xlmm._correction.pointwise import satterthwaite_p
+from xlmm._correction.pvalues import Counter
 from xlmm._correction.result import build_result
 from xlmm._model.health import warn_of_failures
 from xlmm._parallel.graph import Parts
@@ -23,16 +25,19 @@ from xlmm._parallel.load import loaded
 from xlmm._parallel.memory import require_memory
 from xlmm._resampling.draws import blocks
 from xlmm._resampling.validity import warn_of_results
-from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
+from xlmm._schema.layout import check_kind, check_names, feature_dims, with_term_dim
 
-_MAXIMA = {"tfce": "largest TFCE value", "cluster": "largest cluster mass", "max": "largest statistic"}
 _MAP_DIMS = ("coef", "coef2", "term", "contrast", "resample")
 
 
 @overload
-def correct(null: xr.Dataset, method: str = ..., **options: Any) -> xr.Dataset: ...
+def correct(
+    null: xr.Dataset, method: str = ..., *, adjacency: Any = ..., **options: Unpack[Keywords]
+) -> xr.Dataset: ...
 @overload
-def correct(null: xr.Dataset, method: list[str] | tuple[str, ...], **options: Any) -> dict[str, xr.Dataset]: ...
+def correct(
+    null: xr.Dataset, method: list[str] | tuple[str, ...], *, adjacency: Any = ..., **options: Unpack[Keywords]
+) -> dict[str, xr.Dataset]: ...
 def correct(  # type: ignore[misc]
     null: xr.Dataset,
     method: str | Sequence[str] = "tfce",
@@ -54,8 +59,10 @@ def correct(  # type: ignore[misc]
     null
         From `permute`.
     method
-        ``"tfce"``, ``"cluster"`` (mass), ``"depth"``, ``"max"`` (step-down), ``"fdr"``, ``"holm"``, ``"bonferroni"``
-        or ``"none"``. A list gives a dict of results from one pass over the resamples.
+        ``"tfce"``, ``"cluster"`` (mass), ``"depth"``, ``"max"`` or ``"stepdown"`` (both Westfall and Young's step-down
+        maximum), or one that starts from each feature's own p: ``"fdr"`` (Benjamini and Hochberg), ``"fdr_by"``
+        (Benjamini and Yekutieli), ``"holm"``, ``"bonferroni"`` or ``"none"``. A list gives a dict of results from one
+        pass over the resamples.
     adjacency
         A mapping from a dimension to its neighbours; see `neighbours`.
     tail
@@ -72,7 +79,7 @@ def correct(  # type: ignore[misc]
     along
         The dimension along which ``"depth"`` runs.
     p_values
-        What the last four methods adjust: each feature's ``"resampled"`` p, or the model's ``"satterthwaite"`` p,
+        What the last five methods adjust: each feature's ``"resampled"`` p, or the model's ``"satterthwaite"`` p,
         which holds only if the formula has all the slopes that the data have.
 
     Returns
@@ -92,8 +99,7 @@ def correct(  # type: ignore[misc]
     check_kind(null, "null")
     options, dims = Options(tail, bool(across_terms), e, h, threshold, mass, along, p_values), feature_dims(null)
     methods = check_methods(method, options, dims)
-    needs_graph = adjacency is not None or not {"tfce", "cluster"}.isdisjoint(methods)
-    graphs = resolve(null, [str(dim) for dim in dims], adjacency) if needs_graph else {}
+    graphs = graphs_for(methods, null, [str(dim) for dim in dims], adjacency)
     results = correct_on(null, methods, options, graphs)
     return results[method] if isinstance(method, str) else results
 
@@ -152,104 +158,116 @@ def _enhance(maps: np.ndarray, graph: Any, n_dims: int, e: float, h: float) -> n
 def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: dict[str, Any]) -> dict[str, xr.Dataset]:
     """`correct`, once its options are checked and its graphs, in the order of the features, are built."""
     dims = feature_dims(null)
-    null = with_term_dim(null).transpose("resample", "term", ..., *dims)
-    terms, hypotheses = [str(term) for term in null["term"].values], json.loads(null.attrs["hypotheses"])
-    widths = [len(hypotheses[term]) for term in terms]
-    if TAILS[options.tail] and max(widths) > 1:
-        raise ValueError(
-            f"{terms[np.argmax(widths)]!r} has {max(widths)} columns, so its test has no direction. For a one-sided "
-            "test, pass terms= with terms of one column or with a contrast."
-        )
-    counter = Counter(
-        null.sizes["resample"], bool(null.attrs["exact"]) and null.sizes["resample"] == null.attrs["n_resamples"]
-    )
+    check_names(null, dims, "result", *methods, *["adjacency"] * bool(graphs))
+    null = _in_order(with_term_dim(null), dims)
+    terms, tail = [str(term) for term in null.variables["term"].values], TAILS[options.tail]
+    widths, counter = _widths(null, terms, tail), counter_of(null)
     per_resample = 8 + (32 * null.sizes[options.along] if "depth" in methods else 0)
     require_memory(3 * per_resample * counter.n_resamples * len(terms), "This correction", "Use fewer resamples.")
-    template = null["stat"].isel(term=0)
-    corrections = {name: make_correction(name, options, template, graphs) for name in methods}
-    if options.p_values == "satterthwaite":
-        corrections = {name: own for name, own in corrections.items() if name not in POINTWISE}
-    held = Parts.held(corrections)
-    by_index = [null.isel(term=i) for i in range(len(terms)) if corrections]
-    seen = [_observed_part(term, k, TAILS[options.tail]) for term, k in zip(by_index, widths)]
-    work = [_tallies(term["null"].variable, own, held) for term, own in zip(by_index, seen)]
-    null, values = loaded(null.drop_vars("null"), "Resampling", seen, then=work)
-    observed, tallies = [own for (own,) in values[: len(seen)]], values[len(seen) :]
+    template = null["stat"].isel(term=0, drop=True)
+    correctors = {name: Corrector(name, options, template, graphs) for name in methods}
+    modelled = options.p_values == "satterthwaite"
+    resampling = {name: own for name, own in correctors.items() if not (modelled and own.record.pointwise)}
+    null, observed, tallies = _tallied(null, widths, tail, resampling)
+    warn_of_pending(null)
+    results = {}
+    for name, corrector in correctors.items():
+        if name in resampling:
+            p_tail = null.variables["p_tail"].values.reshape(len(terms), -1) if corrector.record.pointwise else None
+            maps = corrector.conclude(observed, [own[name] for own in tallies], counter, p_tail)
+        else:
+            maps = corrector.adjusted(satterthwaite_p(null, tail))
+        variables = _variables(null.variables["stat"], maps, corrector.record.maximum)
+        drawn = {"n_resamples": counter.n_resamples, "exact": int(counter.exact)}
+        results[name] = build_result(null, terms, variables, name, options.of(name), graphs, drawn)
+    return results
+
+
+def counter_of(null: xr.Dataset) -> Counter:
+    """How a null's counts become p-values. A selection from all sign patterns is a sample like any other."""
+    if "resample" not in null.dims:
+        raise ValueError("This null has lost its `resample` dimension. Select several resamples, or none.")
+    count = null.sizes["resample"]
+    return Counter(count, bool(null.attrs["exact"]) and count == null.attrs["n_resamples"])
+
+
+def warn_of_pending(null: xr.Dataset) -> None:
+    """The warnings that a lazy null owes once its observed maps are in memory."""
     if null.attrs.get("warnings_pending"):
         warn_of_failures(null)
     if null.attrs.get("null_warnings_pending"):
         warn_of_results(null)
-    results = {}
-    for name in methods:
-        by_term = [
-            corrections[name].finish(o, t[0][name], counter) for o, t in zip(observed, tallies) if name in corrections
-        ]
-        maps = {key: np.array([term[key] for term in by_term]) for key in (by_term[0] if by_term else ())}
-        variables = _variables(null, name, _final_p(null, name, maps, options, counter))
-        results[name] = build_result(null, terms, variables, name, options.of(name), graphs)
-        results[name].attrs["n_resamples"] = counter.n_resamples
-    return results
 
 
-def _tallies(null: xr.Variable, observed: Parts, corrections: Parts) -> Parts:
-    """One part: each correction's tally of all of a term's resamples."""
-    if null.chunks is None or any(len(sizes) > 1 for sizes in null.chunks[1:]):
-        sizes = tuple(map(len, blocks(null.shape[0], null.size // null.shape[0])))
-        null = null.chunk(dict.fromkeys(null.dims, -1) | {"resample": sizes})
-    return Parts.of_array(null.data).map(_tally_block, observed, corrections).gather(_merge_tallies, fan_in=4)
+def null_blocks(null: xr.Variable) -> list[Parts]:
+    """For each term of a (resample, term, features) null, blocks of resamples that each hold whole maps."""
+    if null.chunks is None or any(len(sizes) > 1 for sizes in null.chunks[2:]):
+        sizes = tuple(map(len, blocks(null.shape[0], math.prod(null.shape[2:]))))
+        chunks: dict[Any, Any] = dict.fromkeys(null.dims, -1) | {"resample": sizes, "term": 1}
+        null = null.chunk(chunks, name=f"null-{uuid.uuid4().hex}")  # a name, or dask would hash all the values
+    elif max(null.chunks[1]) > 1:
+        null = null.chunk({"term": 1})
+    whole, n_terms = Parts.of_array(null.data), null.shape[1]
+    return [Parts(whole.graph, whole.keys[term::n_terms]) for term in range(n_terms)]
 
 
-def _observed_part(term: xr.Dataset, k: int, tail: int) -> Parts:
-    whole = [
-        Parts.of_array(values.rechunk(-1)) if isinstance(values, da.Array) else Parts.held(values)
-        for values in (term["stat"].data, term["df_stat"].data)
-    ]
-    return whole[0].map(partial(_observed, k, tail), whole[1])
+def _in_order(null: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Dataset:
+    order = ("resample", "term", *dims)
+    if null.variables["null"].dims == order and null.variables["stat"].dims == order[1:]:
+        return null
+    return null.transpose("resample", "term", ..., *dims)
 
 
-def _observed(k: int, tail: int, stat: np.ndarray, df: np.ndarray) -> Observed:
-    return Observed(np.ravel(stat), k, float(df), tail)
+def _widths(null: xr.Dataset, terms: list[str], tail: int) -> list[int]:
+    """Each term's number of columns, having refused a one-sided test of several."""
+    hypotheses = json.loads(null.attrs["hypotheses"])
+    widths = [len(hypotheses[term]) for term in terms]
+    if tail and max(widths) > 1:
+        raise ValueError(
+            f"{terms[np.argmax(widths)]!r} has {max(widths)} columns, so its test has no direction. For a one-sided "
+            "test, pass terms= with terms of one column or with a contrast."
+        )
+    return widths
 
 
-def _tally_block(block: np.ndarray, observed: Observed, corrections: dict[str, Correction]) -> dict[str, Tally]:
-    flat = block.reshape(len(block), -1)
-    absent = np.isnan(observed.stat)
-    if absent.any():  # a user may have masked the observed map alone
-        flat = np.where(absent, np.float32(np.nan), flat)
-    return {name: correction.tally(observed, flat) for name, correction in corrections.items()}
+def _tallied(
+    null: xr.Dataset, widths: list[int], tail: int, correctors: dict[str, Corrector]
+) -> tuple[xr.Dataset, list[Observed], list[dict[str, Tally]]]:
+    """The null in memory, without its resamples; and for each term, what was observed and each correction's tally."""
+    seen, work = [], []
+    if correctors:
+        stat, df = (_whole(null.variables[name].data) for name in ("stat", "df_stat"))
+        seen = [stat.map(partial(_observed, term, k, tail), df) for term, k in enumerate(widths)]
+        held = Parts.held(correctors)
+        for resamples, observed in zip(null_blocks(null.variables["null"]), seen):
+            work.append(resamples.map(_tally_block, observed, held).gather(_merge_tallies, fan_in=4))
+    null, values = loaded(null.drop_vars("null"), "Resampling", seen, then=work)
+    return null, [own for (own,) in values[: len(seen)]], [own for (own,) in values[len(seen) :]]
+
+
+def _whole(values: Any) -> Parts:
+    return Parts.of_array(values.rechunk(-1)) if isinstance(values, da.Array) else Parts.held(values)
+
+
+def _observed(term: int, k: int, tail: int, stat: np.ndarray, df: np.ndarray) -> Observed:
+    return Observed(np.ravel(stat[term]), k, float(df[term]), tail)
+
+
+def _tally_block(block: np.ndarray, observed: Observed, correctors: dict[str, Corrector]) -> dict[str, Tally]:
+    return {name: corrector.tally(observed, block) for name, corrector in correctors.items()}
 
 
 def _merge_tallies(parts: list[dict[str, Tally]]) -> dict[str, Tally]:
     return {name: Tally.merge([part[name] for part in parts]) for name in parts[0]}
 
 
-def _final_p(
-    null: xr.Dataset, method: str, maps: dict[str, np.ndarray], options: Options, counter: Counter
-) -> dict[str, np.ndarray]:
-    """The maps, with `p` adjusted over features and terms as asked."""
-    stat = null["stat"].values.reshape(null.sizes["term"], -1)
-    if method in POINTWISE:
-        if options.p_values == "satterthwaite":
-            raw = satterthwaite_p(null, TAILS[options.tail])
-        else:
-            raw = resampled_p(null, maps["p"], maps["at_floor"], TAILS[options.tail])
-        return {"p": adjust(raw, POINTWISE[method], options.across_terms), "p_uncorrected": raw}
-    p = np.where(np.isnan(stat), np.nan, maps["p"])
-    if options.across_terms and "null_max" in maps:
-        pool = maps["null_max"] if counter.exact else np.column_stack([maps["observed_max"], maps["null_max"]])
-        p = minimum_p(p, pool, Counter(pool.shape[1], exact=True))
-    elif options.across_terms:
-        p = np.minimum(p * len(p), 1)
-    return maps | {"p": p}
-
-
-def _variables(null: xr.Dataset, method: str, maps: dict[str, np.ndarray]) -> dict[str, Any]:
-    stat, out = null["stat"].variable, {}
+def _variables(stat: xr.Variable, maps: dict[str, np.ndarray], maximum: str | None) -> dict[str, xr.Variable]:
+    out = {"stat": stat}
     for name, values in maps.items():
         if name == "null_max":
-            out[name] = xr.Variable(("term", "resample"), values, {"long_name": _MAXIMA[method]})
+            out[name] = xr.Variable(("term", "resample"), values, {"long_name": maximum})
         elif values.ndim == 1:
             out[name] = xr.Variable("term", values)
         else:
             out[name] = xr.Variable(stat.dims, values.reshape(stat.shape))
-    return {"stat": stat, **out, "df_stat": null["df_stat"].variable, "q_mean": null["q_mean"].variable}
+    return out

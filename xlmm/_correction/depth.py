@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xlmm._correction.components import Graph, cluster_labels
 from xlmm._correction.methods import Observed, Tally
@@ -49,6 +50,14 @@ class ClusterDepth:
         numbers, position = numbers[inside], np.arange(inside.sum())
         first, last = np.searchsorted(numbers, numbers), np.searchsorted(numbers, numbers, side="right") - 1
         return self.lines[inside], numbers, [position - first, last - position]
+
+
+def lines_along(template: xr.DataArray, along: str) -> np.ndarray:
+    """`ClusterDepth.lines` for maps that are flattened from `template`."""
+    index = np.moveaxis(np.arange(template.size).reshape(template.shape), template.get_axis_num(along), -1)
+    times = template.get_index(along)
+    order = np.argsort(times.to_numpy(), kind="stable") if times.dtype.kind in "iufmM" else slice(None)
+    return index.reshape(-1, len(times))[:, order]
 
 
 class _Troendle:

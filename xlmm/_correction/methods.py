@@ -1,4 +1,4 @@
-"""The corrections. Each reduces a block of resampled maps to a small tally, and tallies to p-values."""
+"""The corrections' procedures. Each reduces a block of resampled maps to a small tally, and tallies to p-values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,7 +46,7 @@ class Tally(NamedTuple):
         return Tally(np.concatenate([tally.rows for tally in tallies]), sum(tally.counts for tally in tallies))
 
 
-class Correction(Protocol):
+class Procedure(Protocol):
     """A way to correct one term's map."""
 
     def tally(self, observed: Observed, block: np.ndarray) -> Tally:
@@ -121,8 +121,9 @@ class Pointwise:
         return Tally(np.empty((len(block), 0)), extreme.sum(axis=0))
 
     def finish(self, observed: Observed, tally: Tally, counter: Counter) -> dict[str, Any]:
-        unflipped = (1 if observed.tail else 2) if counter.exact else 0
-        return {"p": counter.p(tally.counts), "at_floor": (tally.counts <= unflipped) & (counter.p(unflipped) <= 0.05)}
+        one_sided = bool(observed.tail)
+        at_floor = (tally.counts <= counter.unavoidable(one_sided)) & counter.is_continued(one_sided)
+        return {"p": counter.p(tally.counts), "at_floor": at_floor}
 
 
 def _ascending(observed: Observed) -> tuple[np.ndarray, np.ndarray]:

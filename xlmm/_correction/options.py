@@ -1,27 +1,16 @@
-"""Check a correction's options, and make the correction that they describe."""
+"""A correction's options, and their checks."""
 
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
-import xarray as xr
 
-from xlmm._adjacency.graphs import product
-from xlmm._correction.depth import ClusterDepth
-from xlmm._correction.methods import ClusterMass, Correction, Pointwise, StepDownMax, Tfce
+from xlmm._correction.catalogue import CORRECTIONS
 
-POINTWISE = {"fdr": "fdr_bh", "holm": "holm", "bonferroni": "bonferroni", "none": None}
 TAILS = {"two-sided": 0, "greater": 1, "less": -1}
-_OWN_OPTIONS = {
-    "tfce": ("e", "h"),
-    "cluster": ("threshold", "mass"),
-    "depth": ("threshold", "along"),
-    "max": (),
-    **dict.fromkeys(POINTWISE, ("p_values",)),
-}
 _CHOICES = {"tail": tuple(TAILS), "mass": ("absolute", "squared"), "p_values": ("resampled", "satterthwaite")}
 
 
@@ -40,15 +29,28 @@ class Options:
 
     def of(self, method: str) -> dict[str, Any]:
         """The options that apply to a method, as plain values."""
-        names = ("tail", "across_terms", *_OWN_OPTIONS[method])
+        names = ("tail", "across_terms", *CORRECTIONS[method].options)
         return {name: np.asarray(getattr(self, name)).item() for name in names}
+
+
+class Keywords(TypedDict, total=False):
+    """`Options` as a type checker sees them in `**options`."""
+
+    tail: str
+    across_terms: bool
+    e: float
+    h: float
+    threshold: float | None
+    mass: str
+    along: str
+    p_values: str
 
 
 def check_methods(method: str | Sequence[str], options: Options, dims: Sequence[Hashable]) -> list[str]:
     """The methods asked for, having refused unknown ones and options that none of them would use."""
     methods = list(dict.fromkeys(method)) if isinstance(method, list | tuple) else [method]
-    if not methods or not all(isinstance(name, str) and name in _OWN_OPTIONS for name in methods):
-        raise ValueError(f"The correction {method!r} is not known. Use one or several of {list(_OWN_OPTIONS)}.")
+    if not methods or not all(isinstance(name, str) and name in CORRECTIONS for name in methods):
+        raise ValueError(f"The correction {method!r} is not known. Use one or several of {list(CORRECTIONS)}.")
     names = [str(name) for name in methods]
     for name, choices in _CHOICES.items():
         if getattr(options, name) not in choices:
@@ -58,9 +60,9 @@ def check_methods(method: str | Sequence[str], options: Options, dims: Sequence[
     used = {option for name in names for option in options.of(name)}
     for field in fields(options):
         if field.name not in used and getattr(options, field.name) != field.default:
-            users = [name for name, own in _OWN_OPTIONS.items() if field.name in own]
+            users = [name for name, own in CORRECTIONS.items() if field.name in own.options]
             raise ValueError(f"{field.name}= has no effect on the correction {method!r}. It is for {users}.")
-    if "depth" in names and options.along not in dims:
+    if "along" in used and options.along not in dims:
         raise ValueError(
             f"Cluster depth runs along {options.along!r}, but the feature dimensions are {list(dims)}. "
             "Name one with along=."
@@ -74,15 +76,9 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"{name}={value!r} cannot be used. Pass a number that is zero or more.")
 
 
-def make_correction(method: str, options: Options, template: xr.DataArray, graphs: dict[str, Any]) -> Correction:
-    """The correction for maps that are flattened from the features of `template`."""
-    if method == "tfce":
-        return Tfce(product(list(graphs.values())), options.e, options.h)
-    if method == "cluster":
-        return ClusterMass(product(list(graphs.values())), options.threshold, 1 + (options.mass == "squared"))
-    if method == "depth":
-        index = np.moveaxis(np.arange(template.size).reshape(template.shape), template.get_axis_num(options.along), -1)
-        times = template.get_index(options.along)
-        order = np.argsort(times.to_numpy(), kind="stable") if times.dtype.kind in "iufmM" else slice(None)
-        return ClusterDepth(index.reshape(-1, len(times))[:, order], options.threshold)
-    return StepDownMax() if method == "max" else Pointwise()
+def check_alpha(alpha: Any, name: str = "alpha", *, up_to_one: bool = False) -> float:
+    """Refuse anything but a significance level. A table may be asked for everything, with `up_to_one`."""
+    is_number = isinstance(alpha, Real) or (np.ndim(alpha) == 0 and np.asarray(alpha).dtype.kind == "f")
+    if not is_number or not (0 < alpha < 1 or (up_to_one and alpha == 1)):
+        raise ValueError(f"{name}={alpha!r} is not a significance level. Pass a number between 0 and 1, such as 0.05.")
+    return float(alpha)

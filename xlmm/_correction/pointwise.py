@@ -1,4 +1,4 @@
-"""Each feature's own p-value, and the corrections that need nothing else."""
+"""Each feature's own p-value."""
 
 import json
 
@@ -12,14 +12,13 @@ from xlmm._schema.layout import feature_dims
 from xlmm._warnings import ValidityWarning, warn
 
 
-def resampled_p(null: xr.Dataset, p: np.ndarray, at_floor: np.ndarray, tail: int) -> np.ndarray:
+def continued_p(stat: np.ndarray, p: np.ndarray, at_floor: np.ndarray, p_tail: np.ndarray, tail: int) -> np.ndarray:
     """The (term, feature) resampled p, continued below the least that resampling can give by a t or F tail.
 
     Only features that no resample reached take the parametric value, so above that floor the p-values rest on the
     resamples alone.
     """
-    stat, tails = (null[name].values.reshape(p.shape) for name in ("stat", "p_tail"))
-    return np.where(np.isnan(stat), np.nan, np.where(at_floor, np.fmin(p, _sided(tails, stat, tail)), p))
+    return np.where(np.isnan(stat), np.nan, np.where(at_floor, np.fmin(p, _sided(p_tail, stat, tail)), p))
 
 
 def satterthwaite_p(null: xr.Dataset, tail: int) -> np.ndarray:
@@ -36,28 +35,6 @@ def satterthwaite_p(null: xr.Dataset, tail: int) -> np.ndarray:
     p = np.array([own[2].transpose(*feature_dims(null)).values.ravel() for own in tests])
     stat = null["stat"].values.reshape(p.shape)
     return np.where(np.isnan(stat), np.nan, _sided(p, stat, tail))
-
-
-def adjust(p: np.ndarray, method: str | None, across_terms: bool) -> np.ndarray:
-    """Adjust (term, feature) p-values by a method of statsmodels. NaN features do not count as tests."""
-    if method is None:
-        return np.minimum(p * len(p), 1) if across_terms else p
-    from statsmodels.stats.multitest import multipletests
-
-    out = np.full(p.shape, np.nan)
-    for family, adjusted in [(p, out)] if across_terms else zip(p, out):
-        if (tested := np.isfinite(family)).any():
-            # statsmodels' Holm collects garbage on every call, which takes longer than a small analysis.
-            adjusted[tested] = (
-                _holm(family[tested]) if method == "holm" else multipletests(family[tested], method=method)[1]
-            )
-    return out
-
-
-def _holm(p: np.ndarray) -> np.ndarray:
-    order, out = np.argsort(p), np.empty(len(p))
-    out[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)), 1)
-    return out
 
 
 def _sided(p: np.ndarray, stat: np.ndarray, tail: int) -> np.ndarray:

@@ -18,6 +18,14 @@ class Counter(NamedTuple):
         own = 0 if self.exact else 1
         return (np.asarray(count) + own) / (self.n_resamples + own)
 
+    def unavoidable(self, one_sided: bool) -> int:
+        """How many resamples equal the observed statistic whatever the data: itself and its mirror image."""
+        return (1 if one_sided else 2) if self.exact else 0
+
+    def is_continued(self, one_sided: bool) -> bool:
+        """Whether a parametric tail may continue the least p. It must not be what makes a finding."""
+        return bool(self.p(self.unavoidable(one_sided)) <= 0.05)
+
     def against(self, observed: np.ndarray, null: np.ndarray) -> np.ndarray:
         """Each observed value's p in one null distribution; NaN stays NaN."""
         return np.where(np.isnan(observed), np.nan, self.p(exceedances(observed, null)))

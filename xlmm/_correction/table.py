@@ -1,6 +1,5 @@
 """The table of a result's significant regions."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import xarray as xr
 
 from xlmm._adjacency.graphs import from_variables, product
 from xlmm._correction.components import cluster_labels
+from xlmm._correction.options import check_alpha
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 
 
@@ -38,8 +38,7 @@ def clusters(result: xr.Dataset, alpha: float = 0.05) -> pd.DataFrame:
     True
     """
     check_kind(result, "result")
-    if not isinstance(alpha, Real) or not 0 < float(alpha) <= 1:
-        raise ValueError(f"alpha={alpha!r} is not a significance level. Pass a number between 0 and 1, such as 0.05.")
+    check_alpha(alpha, up_to_one=True)
     dims = [str(dim) for dim in feature_dims(result)]
     result = with_term_dim(result)
     indexes = {dim: result.get_index(dim) for dim in dims}

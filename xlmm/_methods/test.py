@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from xlmm._adjacency.graphs import resolve
 from xlmm._correction.correct import correct_on
+from xlmm._correction.corrector import graphs_for
 from xlmm._correction.options import Options, check_methods
 from xlmm._model.fit import fit_prepared
 from xlmm._model.pairing import with_fit
@@ -17,6 +17,7 @@ from xlmm._parallel.memory import require_memory
 from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._resampling.permute import null_of, settle_scheme
 from xlmm._resampling.plan import make_plan, resolve_terms
+from xlmm._schema.layout import check_names
 
 
 def test(
@@ -71,8 +72,9 @@ def test(
     require_memory(
         400 * math.prod(data.sizes[d] for d in dims), "A result at this many features", "Crop or decimate them."
     )
-    needs_graph = adjacency is not None or not {"tfce", "cluster"}.isdisjoint(methods)
-    graphs = resolve(data, dims, adjacency) if needs_graph else {}
+    graphs = graphs_for(methods, data, dims, adjacency)
+    check_names(data, dims, "null")
+    check_names(data, dims, "result", *methods, *["adjacency"] * bool(graphs))
     plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms))
     null = null_of(with_fit(prepared, fit_prepared(prepared, reml)), plan, n_resamples, scheme, within, seed)
     results = correct_on(null, methods, settings, graphs)

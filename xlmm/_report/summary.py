@@ -1,35 +1,20 @@
 """An account of a fit, a null or a result in words, fit for a methods section."""
 
 import json
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._correction.catalogue import CORRECTIONS
+from xlmm._correction.pvalues import Counter
 from xlmm._design.coding import Coding
 from xlmm._model.families import family_of
 from xlmm._model.health import failures, warn_of_failures
 from xlmm._model.maps import Status
 from xlmm._parallel.load import loaded
 from xlmm._schema.layout import check_kind, feature_dims
-
-_CORRECTIONS = {
-    "tfce": "The family-wise error rate was controlled by exact threshold-free cluster enhancement (TFCE; E = {e:g}, "
-    "H = {h:g}), against the largest enhanced value of each resample",
-    "cluster": "The family-wise error rate was controlled by cluster mass, the sum of {mass} statistics beyond "
-    "{thresholds}, against the largest mass of each resample",
-    "depth": "The family-wise error rate was controlled by cluster depth tests along {along}, with clusters beyond "
-    "{thresholds}",
-    "max": "The family-wise error rate was controlled by the step-down maximum statistic",
-    "fdr": "The false discovery rate (FDR) was controlled by Benjamini and Hochberg's procedure on {source}",
-    "holm": "The family-wise error rate was controlled by Holm's procedure on {source}",
-    "bonferroni": "The family-wise error rate was controlled by Bonferroni's correction of {source}",
-    "none": "No correction for the number of features was applied to {source}",
-}
-_SOURCES = {
-    "resampled": "each feature's resampled p-value, taken from a t or F distribution where no resample was as extreme",
-    "satterthwaite": "the model's p-values, with Satterthwaite's degrees of freedom",
-}
 
 
 class Text(str):
@@ -72,7 +57,9 @@ def summary(dataset: xr.Dataset) -> str:
             sentences = []
         sentences.append(str(dataset.attrs["method_summary"]))
     elif kind != "fit":
-        sentences += [_resampling(dataset), _correction(dataset) if kind == "result" else ""]
+        options = json.loads(dataset.attrs.get("correction_parameters", "{}"))
+        sentences.append(_model_tests(dataset) if options.get("p_values") == "satterthwaite" else _resampling(dataset))
+        sentences.append(_correction(dataset, options) if kind == "result" else "")
     sentences.append(f"The analysis used xlmm {dataset.attrs['xlmm_version']}.")
     paragraph = " ".join(filter(None, sentences))
     return Text("\n\n".join([paragraph, *(_tables(maps, dataset, bool(dims)) if kind == "fit" else [])]))
@@ -119,42 +106,90 @@ def _health(maps: xr.Dataset, mixed: bool) -> str:
     )
 
 
+def _terms(dataset: xr.Dataset) -> list[str]:
+    return [str(term) for term in np.atleast_1d(dataset["term"].values)]
+
+
+def _tests(dataset: xr.Dataset) -> str:
+    """What was tested. Only the formula's own terms have type III tests."""
+    tested, own = json.loads(dataset.attrs["hypotheses"]), Coding.from_json(dataset.attrs["design"]).hypotheses
+    terms = [term for term in _terms(dataset) if term in own and np.array_equal(tested[term], own[term])]
+    contrasts = [term for term in _terms(dataset) if term not in terms]
+    of_contrasts = f"of the contrast{'s' * (len(contrasts) > 1)} {_listed(contrasts)}"
+    if not terms:
+        return f"Tests {of_contrasts}"
+    return f"Type III tests of {_listed(terms)}" + f", and tests {of_contrasts}," * bool(contrasts)
+
+
+def _model_tests(dataset: xr.Dataset) -> str:
+    mixed = bool(json.loads(dataset.attrs["design"])["groups"])
+    if not family_of(dataset).linear:
+        how = "Wald tests, with infinite degrees of freedom"
+    else:
+        how = "t or F tests, with " + ("Satterthwaite's" if mixed else "the residual") + " degrees of freedom"
+    assumption = "the formula has all the random slopes that the data have" if mixed else "the trials are independent"
+    return f"{_tests(dataset)} were the model's own {how}. They assume that {assumption}."
+
+
+def _drawn(dataset: xr.Dataset) -> str:
+    attrs = dataset.attrs
+    # A null may have been cut since it was made. A result's attrs count what it used.
+    count = dataset.sizes.get("resample", 1) if attrs["xlmm_kind"] == "null" else attrs["n_resamples"]
+    if attrs["exact"] and count == attrs["n_resamples"]:
+        return f"all {count} sign patterns"
+    return f"{count} resample{'s' * int(count > 1)} (seed {attrs['seed']})"
+
+
 def _resampling(dataset: xr.Dataset) -> str:
-    attrs, details = dataset.attrs, json.loads(dataset.attrs["resampling"])
-    terms = [str(term) for term in np.atleast_1d(dataset["term"].values)]
-    count = f"all {attrs['n_resamples']} sign patterns" if attrs["exact"] else f"{attrs['n_resamples']} resamples"
-    drawn = f"{count} (seed {attrs['seed']})"
-    if attrs["scheme"] == "labels":
-        where = _listed(
-            [f"{f'within {_listed(names)}' if (names := details['within'][t]) else 'freely'} for {t}" for t in terms]
-        )
+    details, mixed = json.loads(dataset.attrs["resampling"]), bool(json.loads(dataset.attrs["design"])["groups"])
+    if dataset.attrs["scheme"] == "labels":
+        strata = {term: details["within"][term] for term in _terms(dataset)}
+        where = _listed([f"{f'within {_listed(own)}' if own else 'freely'} for {term}" for term, own in strata.items()])
+        compared = f"were compared with {_drawn(dataset)} in which the trials' labels were shuffled ({where})."
+        if not mixed:
+            return f"Least-squares statistics {compared} This assumes that the trials are exchangeable."
         return (
             "Following lmeEEG, the conditional modes were subtracted from the data, and least-squares statistics "
-            f"were compared with {drawn} in which the trials' labels were shuffled ({where}). This assumes that the "
-            "predictor varies within every grouping factor and that its effect is the same at all their levels."
+            f"{compared} This assumes that the predictor varies within every grouping factor and that its effect is "
+            "the same at all their levels."
         )
     units = _listed([f"each {name}" for name in details["levels"]])
     reason = (
-        "as the model has no grouping factor and its trials count as independent"
-        if not json.loads(attrs["design"])["groups"]
-        else "so that the inference extends to new levels of "
-        f"{_listed(list(details['levels']))} whether or not the formula has the random slopes that the data have"
+        f"so that the inference extends to new levels of {_listed(list(details['levels']))} whether or not the "
+        "formula has the random slopes that the data have"
+        if mixed
+        else "as the model has no grouping factor and its trials count as independent"
     )
     return (
-        f"Type III tests of {_listed(terms)} used {drawn} of a studentised wild cluster bootstrap, which flips the "
+        f"{_tests(dataset)} used {_drawn(dataset)} of a studentised wild cluster bootstrap, which flips the "
         f"sign of the score of {units}, {reason}."
     )
 
 
-def _correction(dataset: xr.Dataset) -> str:
-    options = json.loads(dataset.attrs["correction_parameters"])
-    thresholds = sorted({f"{value:.2f}" for value in np.ravel(dataset.get("threshold", []))})
-    text = _CORRECTIONS[dataset.attrs["correction"]].format(
-        **options, thresholds=_listed(thresholds), source=_SOURCES[options.get("p_values", "resampled")]
-    )
+def _correction(dataset: xr.Dataset, options: dict[str, Any]) -> str:
+    record, hypotheses = CORRECTIONS[dataset.attrs["correction"]], json.loads(dataset.attrs["hypotheses"])
+    thresholds = sorted(np.ravel(dataset.data_vars.get("threshold", [])))
+    shown = _listed(list(dict.fromkeys(f"{value:.2f}" for value in thresholds))) or "a threshold"
+    text = record.sentence.format(**options, thresholds=shown, source=_source(dataset, options))
     sides = "two-sided" if options["tail"] == "two-sided" else f"one-sided ({options['tail']})"
-    family = "all terms formed one family" if options["across_terms"] else "each term was its own family"
+    if wide := [term for term in _terms(dataset) if len(hypotheses[term]) > 1]:
+        sides += f" (without direction for {_listed(wide)}, of several columns)"
+    if options["across_terms"] and len(hypotheses) > 1:
+        family = f"the terms were corrected together, by {record.across_terms}"
+    elif record.adjust or not record.pointwise:
+        family = "each term was its own family"
+    else:
+        family = "not corrected for the number of terms"
     return f"{text}. Tests were {sides}, and {family}."
+
+
+def _source(dataset: xr.Dataset, options: dict[str, Any]) -> str:
+    """The p-values that a pointwise correction starts from."""
+    if options.get("p_values") == "satterthwaite":
+        return "their p-values"
+    counter = Counter(int(dataset.attrs["n_resamples"]), bool(dataset.attrs["exact"]))
+    continued = ", or its tail probability in a t or F distribution if smaller and no resample was more extreme"
+    return "each feature's resampled p-value" + continued * counter.is_continued(options["tail"] != "two-sided")
 
 
 def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:

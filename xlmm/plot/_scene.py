@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
+from xlmm._correction.options import check_alpha
 from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 from xlmm.plot._terms import Maps, term_maps
@@ -231,8 +232,7 @@ class Scene:
 def stage(ds: xr.Dataset, term: str | None, alpha: float, selection: Mapping[str, Any]) -> Scene:
     """Check a request for a figure and gather what it needs."""
     check_kind(ds, "fit", "result")
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha is {alpha!r}; give a level between 0 and 1, such as 0.05.")
+    check_alpha(alpha)
     ds = _with_term(ds).compute()
     dims = {name: dimension(ds, name) for name in map(str, feature_dims(ds))}
     if empty := [name for name, dim in dims.items() if not len(dim.labels)]:

@@ -5,23 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from xlmm._correction.catalogue import CORRECTIONS
 from xlmm._design.coding import INTERCEPT, Coding
 from xlmm._design.formula import parse, unquote
 from xlmm._design.variables import names_in
 from xlmm._model.families import family_of
 
-_CORRECTIONS = {
-    "tfce": "TFCE",
-    "cluster": "cluster mass",
-    "depth": "cluster depth",
-    "max": "max-T",
-    "fdr": "FDR",
-    "holm": "Holm",
-    "bonferroni": "Bonferroni",
-    "none": "uncorrected",
-    "cbpt": "cluster test",
-    "meld": "MELD",
-}
+_CORRECTIONS = {name: own.title for name, own in CORRECTIONS.items()} | {"cbpt": "cluster test", "meld": "MELD"}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import special
 from tqdm.auto import tqdm
 
-from xlmm._correction.options import POINTWISE
+from xlmm._correction.catalogue import CORRECTIONS
+from xlmm._correction.options import check_alpha
 from xlmm._parallel.graph import single_threaded_blas
 from xlmm._resampling.draws import settle_seed
 from xlmm._schema.layout import labels
@@ -167,10 +168,9 @@ def power(
 def _check_numbers(n_runs: int, alpha: float, effect: float) -> None:
     if not isinstance(n_runs, int | np.integer) or n_runs < 1:
         raise ValueError(f"n_runs is {n_runs!r}; give a whole number of at least 1.")
-    if not 0 < alpha < 1 or not np.isfinite(effect):
-        raise ValueError(
-            f"alpha is {alpha!r} and effect {effect!r}; give a level between 0 and 1, and a finite effect."
-        )
+    check_alpha(alpha)
+    if not np.isfinite(effect):
+        raise ValueError(f"effect is {effect!r}; give a finite effect.")
 
 
 def _measure(space: Space, correction: str | None, window: Span | None, n_resamples: int) -> tuple[Space, Corrector]:
@@ -187,10 +187,10 @@ def _tests(tests: str | Sequence[str], corrector: Corrector) -> list[str]:
     names = list(dict.fromkeys([tests] if isinstance(tests, str) else tests))
     if not names or not set(names) <= set(TESTS):
         raise ValueError(f"tests is {tests!r}; use one or several of {TESTS}.")
-    if corrector.name not in POINTWISE and {"z", "satterthwaite"} & set(names):
+    if not corrector.pointwise and {"z", "satterthwaite"} & set(names):
         raise ValueError(
             f"{corrector.name!r} needs resamples, which z and satterthwaite have none of. Use another test, or one "
-            f"of the corrections {list(POINTWISE)}."
+            f"of the corrections {[name for name, own in CORRECTIONS.items() if own.pointwise]}."
         )
     return names
 

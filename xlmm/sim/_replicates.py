@@ -9,10 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from xlmm._adjacency.graphs import resolve
-from xlmm._correction.methods import Observed, Tally
-from xlmm._correction.options import POINTWISE, Options, check_methods, make_correction
-from xlmm._correction.pointwise import adjust
+from xlmm._correction import corrector
+from xlmm._correction.methods import Observed
 from xlmm._correction.pvalues import Counter
 from xlmm._design.design import build_design, check_gaussian
 from xlmm._methods.two_stage.stages import Stages, default_subjects, fit_two_stage, group_level, split_design
@@ -40,21 +38,14 @@ class Corrector:
     def __init__(self, name: str | None, template: xr.DataArray, n_resamples: int) -> None:
         self.alone, self.name = name is None, name or "none"
         self.n_resamples = draws.check_n_resamples(n_resamples)
-        dims = [str(dim) for dim in template.dims]
-        check_methods(self.name, Options(), dims)
-        graphs = resolve(template, dims) if self.name in ("tfce", "cluster") else {}
-        self.method = make_correction(self.name, Options(), template, graphs)
+        self._own = corrector.Corrector.of(self.name, template)
+        self.pointwise = self._own.record.pointwise
 
     def adjusted(self, p: np.ndarray) -> np.ndarray:
-        return adjust(p[None], POINTWISE[self.name], False)[0]
+        return self._own.adjusted(p[None])["p"][0]
 
     def p(self, null: Null) -> np.ndarray:
-        tally = Tally.merge([self.method.tally(null.observed, block) for block in null.blocks])
-        found = self.method.finish(null.observed, tally, null.counter)
-        p = np.where(np.isnan(null.observed.stat), np.nan, found["p"])
-        if self.name not in POINTWISE:
-            return p
-        return self.adjusted(np.where(found["at_floor"], np.fmin(p, null.p_tail), p))
+        return self._own.p_values(null.observed, null.blocks, null.counter, null.p_tail)
 
 
 class Analysis:
@@ -87,7 +78,7 @@ class Analysis:
 
     def least_p(self, test: str) -> float:
         """The smallest p that a test can be counted on to give."""
-        own_tail = self.corrector.name in POINTWISE
+        own_tail = self.corrector.pointwise
         if test in ("z", "satterthwaite") or (own_tail and test == "two_stage"):
             return 0.0
         floor = 0.0 if own_tail else 1 / (self.corrector.n_resamples + 1)
@@ -104,7 +95,7 @@ class Analysis:
             return self.corrector.p(self.flip_null(self.plan, y, maps, seed))
         if test == "labels":
             return self.corrector.p(self.label_null(y, maps, seed))
-        if test == "two_stage" and self.corrector.name not in POINTWISE:
+        if test == "two_stage" and not self.corrector.pointwise:
             plan, to_subjects = self.group_plan
             estimates = to_subjects @ (y - self.design.offset[:, None])
             return self.corrector.p(self.flip_null(plan, estimates, fit_gaussian(plan.design, estimates), seed))

@@ -11,9 +11,10 @@ from xlmm import plot, sim
 SUBJECTS = [3, 5, 7, 9, 11, 15, 20, 25, 30, 35, 40, 50]
 ITEMS = [4, 6, 8, 10, 14, 18, 22, 26, 30, 36, 42, 50]
 TESTS = {"two_stage": "Two-stage", "z": "z", "satterthwaite": "Satterthwaite", "flip": "Flip"}
+WITH_REFITS = TESTS | {"permutation": "Permutation"}  # too slow for the grid of 144 cells
 
 
-def grid(subjects, items, slope_sd, effect, runs, seed):
+def grid(subjects, items, slope_sd, effect, runs, seed, tests=TESTS):
     """A Hanning window of 125 samples in pink noise of SD 1, averaged over the 30% around its peak.
 
     As in the thesis an item is one trial, and half of them are in each condition.
@@ -28,7 +29,7 @@ def grid(subjects, items, slope_sd, effect, runs, seed):
         sim.Noise("pink", 1.0),
         subjects=subjects,
         items=items,
-        tests=list(TESTS),
+        tests=list(tests),
         times=(0, 124 / 256),
         sfreq=256,
         window=(44 / 256, 80 / 256),
@@ -47,12 +48,18 @@ def cells(cell):
 def type_one(runs, seed):
     def rows():
         for position, slope_sd in enumerate((0.0, 0.5, 2.0)):
-            found = grid([3, 5, 11, 30], [6, 50], slope_sd, 0.0, runs, 10 * seed + position)
+            found = grid([3, 5, 11, 30], [6, 50], slope_sd, 0.0, runs, 10 * seed + position, WITH_REFITS)
             for n in found["n_subjects"].values:
                 for m in found["n_items"].values:
                     yield slope_sd, n, m, *cells(found.sel(n_subjects=n, n_items=m))
 
-    table(["Slope SD", "Subjects", "Items", *TESTS.values()], rows())
+    table(["Slope SD", "Subjects", "Items", *WITH_REFITS.values()], rows())
+
+
+def permutation_power(runs, seed):
+    """Where the thesis finds the mixed model ahead: with three and five subjects."""
+    found = grid([3, 5, 11], 50, 0.0, 0.3, runs, seed + 1000, WITH_REFITS).squeeze("n_items")
+    table(["Subjects", *WITH_REFITS.values()], ([n, *cells(found.sel(n_subjects=n))] for n in (3, 5, 11)))
 
 
 def contours(runs, seed, slope_sd, figure):
@@ -103,6 +110,7 @@ def main():
     options.add_argument("--figure", type=Path, help="where to save the contours")
     args = options.parse_args()
     type_one(args.runs, args.seed)
+    permutation_power(args.runs, args.seed)
     contours(args.runs, args.seed, args.slope_sd, args.figure)
 
 

@@ -56,7 +56,7 @@ class _Study:
         return simulator, analysis
 
     def batches(
-        self, size: tuple[int, int], n_runs: int, rng: np.random.Generator
+        self, size: tuple[int, int], n_runs: int, alpha: float, rng: np.random.Generator
     ) -> Iterator[tuple[Analysis, np.ndarray, np.ndarray]]:
         """An analysis, where its effect is true, and (test, run, feature) p-values, until there are enough."""
         # Lost trials and covariates are part of what varies from one experiment to the next.
@@ -68,7 +68,7 @@ class _Study:
             step = int(np.clip(_VALUES_PER_BATCH // len(simulator.table), 1, 250)) if self.corrector.alone else 1
             for count in np.diff([*range(0, left, step), left]):
                 y = simulator.draw(rng, count).reshape(len(simulator.table), -1)
-                p = analysis.p_values(y, self.tests, settle_seed(rng))
+                p = analysis.p_values(y, self.tests, settle_seed(rng), alpha)
                 yield analysis, true, np.reshape(list(p.values()), (len(p), count, -1))
 
 
@@ -112,7 +112,8 @@ def power(
         pilot.
     tests
         One or several of "flip" (the default test), "labels" (lmeEEG's shuffle), "satterthwaite", "z" (the
-        mixed model's t taken as normal) and "two_stage". All see the same data.
+        mixed model's t taken as normal), "two_stage" and "permutation" (that of Lips's thesis, which flips the
+        signs of random effects and residuals and refits the model each time, and so is slow). All see the same data.
     correction
         None tests one value per trial: the mean over `channels` and `window`. A correction of `xlmm.test`,
         such as "tfce", tests the whole map instead; the two-stage test then flips the subjects' own
@@ -233,7 +234,7 @@ def _cell(
     """Each test's rates at one size."""
     totals = np.zeros((3, len(study.tests)))
     try:
-        for analysis, true, p in study.batches(size, n_runs, np.random.default_rng([seed, *size])):
+        for analysis, true, p in study.batches(size, n_runs, alpha, np.random.default_rng([seed, *size])):
             found = p <= alpha
             wrong = found[..., ~true].any(axis=2)
             right = found[..., true].any(axis=2) if true.any() else wrong

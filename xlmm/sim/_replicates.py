@@ -19,8 +19,9 @@ from xlmm._model.maps import Maps, default_terms
 from xlmm._model.wald import f_test
 from xlmm._resampling import draws, flip, shuffle
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
+from xlmm.sim._refit import Refits
 
-TESTS = ("two_stage", "z", "satterthwaite", "flip", "labels")
+TESTS = ("two_stage", "z", "satterthwaite", "flip", "labels", "permutation")
 
 
 class Null(NamedTuple):
@@ -83,14 +84,19 @@ class Analysis:
             return 0.0
         floor = 0.0 if own_tail else 1 / (self.corrector.n_resamples + 1)
         plan = self.group_plan[0] if test == "two_stage" else self.plan
-        return floor if test == "labels" else max(floor, 2.0 ** (1 - min(plan.levels)))
+        return floor if test in ("labels", "permutation") else max(floor, 2.0 ** (1 - min(plan.levels)))
 
-    def p_values(self, y: np.ndarray, tests: Sequence[str], seed: int) -> dict[str, np.ndarray]:
-        """Each test's p for the columns of y: the features of one map, or else runs of one feature each."""
+    def p_values(self, y: np.ndarray, tests: Sequence[str], seed: int, alpha: float = 1.0) -> dict[str, np.ndarray]:
+        """Each test's p for the columns of y: the features of one map, or else runs of one feature each.
+
+        A p above `alpha` may be only a lower bound.
+        """
         maps = fit_gaussian(self.design, y) if set(tests) != {"two_stage"} else {}
-        return {test: self._p(test, y, maps, seed) for test in tests}
+        return {test: self._p(test, y, maps, seed, alpha) for test in tests}
 
-    def _p(self, test: str, y: np.ndarray, maps: Maps, seed: int) -> np.ndarray:
+    def _p(self, test: str, y: np.ndarray, maps: Maps, seed: int, alpha: float) -> np.ndarray:
+        if test == "permutation":
+            return self._refitted_p(y, maps, seed, alpha)
         if test == "flip":
             return self.corrector.p(self.flip_null(self.plan, y, maps, seed))
         if test == "labels":
@@ -106,6 +112,18 @@ class Analysis:
         f, _, p = f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], self.rows)
         k = len(self.rows)
         return self.corrector.adjusted(special.chdtrc(k, k * f) if test == "z" else p)
+
+    def _refitted_p(self, y: np.ndarray, maps: Maps, seed: int, alpha: float) -> np.ndarray:
+        refits, n_resamples = Refits(self.design, self.rows, y, maps), self.corrector.n_resamples
+        if self.corrector.alone:
+            return refits.p(seed, n_resamples, alpha)
+        null = (
+            refits.resample(seed, block, np.arange(y.shape[1])).astype(np.float32)
+            for block in draws.blocks(n_resamples, max(y.shape))
+        )
+        observed = Observed(refits.observed, len(self.rows), len(y) - self.design.x.shape[1], 0)
+        p_tail = f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], self.rows)[2]
+        return self.corrector.p(Null(observed, p_tail, null, Counter(n_resamples, False)))
 
     def flip_null(self, plan: Plan, y: np.ndarray, maps: Maps, seed: int) -> Null:
         (scores,) = flip.candidates(plan, y, maps)

@@ -1,11 +1,18 @@
-"""The Laplace deviance of a binomial or Poisson mixed model, and its gradient, in `system`'s notation.
+"""The Laplace deviance of a generalised linear mixed model, and its gradient.
 
-With eta = offset + X beta + Z b, the residuals r = y - E(y) and the weights W = var(y), the deviance is
+D = [Z X], G, K, Q and B are as in `system`; r, w and phi as in `density`. Further:
 
-    -2 log p(y | eta) + b' G^-1 b + log det(I + Z' W Z G)
+    b, beta    the conditional modes and the fixed effects, together the `coefficients` of D
+    eta        the linear predictor, offset + Z b + X beta
+    W          the diagonal matrix of the weights w
+    C          the modes' conditional covariance, (G^-1 + Z' W Z)^-1
+    s          `scores` with b = G s, kept beside b so that G may be singular; at the modes s = Z' r
 
-at the modes b, which minimise its first two terms. Every b is kept with scores s for which b = G s, so that G
-may be singular; at the modes s = Z' r. C is the modes' conditional covariance, (G^-1 + Z' W Z)^-1.
+The deviance is -2 log p(y | eta, phi) + b' s + log det(I + Z' W Z G) at the modes, which minimise its first two terms.
+So only the determinant needs the chain rule through the modes.
+
+The dispersion moves along t, where phi = floor * sinh(t)^2. Well above the family's `floor`, t is half of log phi.
+Below it t is proportional to the root of phi, so that phi = 0 is an ordinary minimum, as a variance of zero is.
 """
 
 # Constants are passed as NumPy scalars, as numba compiles a function anew for each literal.
@@ -17,6 +24,16 @@ import numpy as np
 
 from xlmm._kernels.compile import inner, kernel
 from xlmm._kernels.dense import combine_rows, dot, invert_small, minus, times
+from xlmm._kernels.density import (
+    FISHER_WEIGHT,
+    LOGLIK_BY_PHI,
+    SCORE,
+    SCORE_BY_PHI,
+    WEIGHT,
+    WEIGHT_BY_PHI,
+    WEIGHT_SLOPE,
+    Density,
+)
 from xlmm._kernels.derivatives import fixed_covariance
 from xlmm._kernels.newton import Directions, parametrise
 from xlmm._kernels.system import Factorisation, Layout, Products, cross_products, factorise, influence, per_level, solve
@@ -26,21 +43,25 @@ _LONGEST_STEP = 3.0
 _MAX_STEPS = 100
 
 
-class Outcome(NamedTuple):
-    """One feature's counts, with the rows of D. A missing trial has a count and a total of zero."""
+class Response(NamedTuple):
+    """One feature's values, with the rows of D and the family's likelihood."""
 
     columns: np.ndarray  # the sparse design's `index`
     value: np.ndarray
     offset: np.ndarray
     y: np.ndarray
-    totals: np.ndarray  # 1 for a Poisson count
-    poisson: bool
+    totals: np.ndarray
+    density: Density
+    dispersion_density: Density
+    n_dispersion: int  # 1 if phi is estimated, and otherwise 0
+    floor: float
 
 
-class Target(NamedTuple):
-    """A G for each factor and a beta, with a nearby fit from which to predict their modes."""
+class Proposal(NamedTuple):
+    """A G for each factor, a phi and a beta, with a nearby fit from which to predict their modes."""
 
     covariance: np.ndarray
+    phi: float
     beta: np.ndarray
     coefficients: np.ndarray
     scores: np.ndarray
@@ -48,58 +69,61 @@ class Target(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """The fit at one G and one beta."""
+    """The conditional modes at one G, phi and beta, and what follows from them."""
 
     roots: np.ndarray
     directions: Directions
     singular: bool
+    phi: float
     coefficients: np.ndarray  # of D
     scores: np.ndarray  # D' r
     products: Products
     system: Factorisation  # with beta held fixed
-    moments: np.ndarray
+    eta: np.ndarray
+    by_eta: np.ndarray  # the rows that `density` writes
+    by_phi: np.ndarray  # those that `dispersion_density` writes; no columns if phi is fixed
     deviance: float  # less the terms in y alone; infinite if the modes were not found
     error: float  # its order: the determinant is not stationary in the modes, so their error counts in full
 
 
+class Gradient(NamedTuple):
+    """The deviance's derivatives at a `Mode`."""
+
+    covariance: np.ndarray  # in each factor's G
+    phi: float
+    determinant_by_phi: float  # the log determinant's part of that
+    beta: np.ndarray
+    traces: np.ndarray  # for pairs of directions in G, the second derivatives of `traces`
+
+
 @inner
-def trial_moments(outcome: Outcome, coefficients: np.ndarray) -> tuple[np.ndarray, float]:
-    """Rows of residuals, weights and the weights' slopes in eta; and -2 log p(y | eta) less a constant."""
-    index, value, offset, y, totals, poisson = outcome
-    out, loglik, product = np.empty((3, y.shape[0])), 0.0, 1.0
-    for i in range(y.shape[0]):
-        eta = offset[i]
+def likelihood(response: Response, coefficients: np.ndarray, phi: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """Eta, the rows that `density` writes, and -2 log p(y | eta, phi) less the terms without eta."""
+    index, value, totals = response.columns, response.value, response.totals
+    eta, by_eta = np.zeros(totals.shape[0]), np.empty((4, totals.shape[0]))
+    for i in range(totals.shape[0]):
+        total = response.offset[i]
         for j in range(index.shape[1]):
-            eta += value[i, j] * coefficients[index[i, j]]
-        out[0, i] = eta if totals[i] > 0.0 else 0.0
-    for i in range(y.shape[0]):
-        eta, total = out[0, i], totals[i]
-        if poisson:
-            mean = total * np.exp(eta)
-            out[0, i], out[1, i], out[2, i] = y[i] - mean, mean, mean
-            loglik += y[i] * eta - mean
-            continue
-        # Working with the rarer of success and failure keeps the precision where the other is nearly certain.
-        odds, sign = np.exp(-abs(eta)), np.copysign(1.0, -eta)
-        rare, count = odds / (1.0 + odds), y[i] + 0.5 * (1.0 - sign) * (total - 2.0 * y[i])
-        weight = total * rare * (1.0 - rare)
-        out[0, i], out[1, i] = sign * (count - total * rare), weight
-        out[2, i] = sign * weight * (1.0 - 2.0 * rare)
-        loglik -= count * abs(eta)
-        if total == 1.0 and product < 1e300:  # one logarithm serves many trials
-            product *= 1.0 + odds
-        else:
-            loglik -= total * np.log1p(odds) + np.log(product)
-            product = 1.0
-    return out, -2.0 * (loglik - np.log(product))
+            total += value[i, j] * coefficients[index[i, j]]
+        eta[i] = total if totals[i] > 0.0 else 0.0
+    return eta, by_eta, -2.0 * response.density(eta, response.y, totals, phi, by_eta)
 
 
 @inner
-def weighted_products(layout: Layout, outcome: Outcome, weights: np.ndarray) -> Products:
-    """The cross-products, each level a class. `n` sets the scale of the variance parameters."""
+def dispersion_likelihood(response: Response, eta: np.ndarray, phi: float) -> tuple[np.ndarray, float]:
+    """The rows that `dispersion_density` writes, and the terms in phi that `likelihood` leaves out."""
+    by_phi = np.zeros((3, eta.shape[0] * response.n_dispersion))
+    if not response.n_dispersion:
+        return by_phi, 0.0
+    return by_phi, -2.0 * response.dispersion_density(eta, response.y, response.totals, phi, by_phi)
+
+
+@inner
+def weighted_products(layout: Layout, index: np.ndarray, value: np.ndarray, weights: np.ndarray) -> Products:
+    """The cross-products D' W D, each level a class. `n` sets the scale of the variance parameters."""
     levels, width = layout.levels[0], layout.width[0]
     m = layout.start[-1] + layout.n_fixed - layout.start[1]
-    a, b, rr = cross_products(outcome.columns, outcome.value, weights, levels, width, m)
+    a, b, rr = cross_products(index, value, weights, levels, width, m)
     member, count, n = np.zeros(levels, np.uint32), np.zeros(levels), float(levels)
     for g in range(levels):
         member[g], count[g] = g, 1.0
@@ -109,7 +133,7 @@ def weighted_products(layout: Layout, outcome: Outcome, weights: np.ndarray) -> 
 
 
 @inner
-def given_beta(layout: Layout, products: Products, roots: np.ndarray) -> Factorisation:
+def _factorise_given_beta(layout: Layout, products: Products, roots: np.ndarray) -> Factorisation:
     """The factorisation with which `solve` moves the modes alone."""
     m, p = products.rr.shape[0], layout.n_fixed
     # X's own block drops out of the result, and a ridge keeps it invertible where the weights vanish.
@@ -131,29 +155,29 @@ def given_beta(layout: Layout, products: Products, roots: np.ndarray) -> Factori
 def gram_times(products: Products, x: np.ndarray) -> np.ndarray:
     """D' W D x."""
     first, m = products.b.shape
-    own, across = per_level(products.a, products.member, x), times(products.b, x[first:])
-    back, rest = combine_rows(x[:first], products.b), times(products.rr, x[first:])
+    upper_left, upper_right = per_level(products.a, products.member, x), times(products.b, x[first:])
+    lower_left, lower_right = combine_rows(x[:first], products.b), times(products.rr, x[first:])
     out = np.zeros(first + m)
     for i in range(first):
-        out[i] = own[i] + across[i]
+        out[i] = upper_left[i] + upper_right[i]
     for i in range(m):
-        out[first + i] = back[i] + rest[i]
+        out[first + i] = lower_left[i] + lower_right[i]
     return out
 
 
 @inner
-def plus(a: np.ndarray, length: float, b: np.ndarray) -> np.ndarray:
-    """a + length * b for vectors."""
+def add_scaled(a: np.ndarray, factor: float, b: np.ndarray) -> np.ndarray:
+    """a + factor * b for vectors."""
     out = np.zeros(a.shape[0])
     for i in range(a.shape[0]):
-        out[i] = a[i] + length * b[i]
+        out[i] = a[i] + factor * b[i]
     return out
 
 
 @inner
-def _column_sums(outcome: Outcome, x: np.ndarray, n_columns: int) -> np.ndarray:
+def column_sums(response: Response, x: np.ndarray, n_columns: int) -> np.ndarray:
     """D' x."""
-    index, value, out = outcome.columns, outcome.value, np.zeros(n_columns)
+    index, value, out = response.columns, response.value, np.zeros(n_columns)
     for i in range(index.shape[0]):
         for j in range(index.shape[1]):
             out[index[i, j]] += value[i, j] * x[i]
@@ -161,102 +185,123 @@ def _column_sums(outcome: Outcome, x: np.ndarray, n_columns: int) -> np.ndarray:
 
 
 @inner
-def find_mode(layout: Layout, outcome: Outcome, target: Target, tolerance: float) -> Mode:
-    """Newton's method on the modes, until a step's root mean square is below the tolerance."""
-    q, (covariance, beta, coefficients, scores, products) = layout.start[-1], target
+def find_mode(layout: Layout, response: Response, proposal: Proposal, tolerance: float) -> Mode:
+    """Penalised iteratively reweighted least squares, until a step's root mean square is below the tolerance."""
+    n_modes, (covariance, phi, beta, coefficients, scores, products) = layout.start[-1], proposal
     roots, directions, singular = parametrise(layout, covariance, products.n)
-    system, held = given_beta(layout, products, roots), np.zeros(coefficients.shape[0])
+    system, origin = _factorise_given_beta(layout, products, roots), np.zeros(coefficients.shape[0])
     for j in range(layout.n_fixed):
-        held[q + j] = beta[j]
-    step = solve(products, system, plus(scores, 1.0, gram_times(products, minus(coefficients, held))), 0.0)
-    coefficients, scores = held, np.zeros(held.shape[0])
-    best, length, previous, deviance = np.inf, 1.0, np.inf, np.inf
-    moments, error = np.zeros((3, 0)), 0.0
+        origin[n_modes + j] = beta[j]
+    step = solve(products, system, add_scaled(scores, 1.0, gram_times(products, minus(coefficients, origin))), 0.0)
+    coefficients, scores = origin, np.zeros(origin.shape[0])
+    lowest, length, previous_size, deviance = np.inf, 1.0, np.inf, np.inf
+    eta, by_eta, error = np.zeros(0), np.zeros((4, 0)), 0.0
     for _ in range(_MAX_STEPS):
-        trial, trial_scores = plus(coefficients, length, step.coefficients), plus(scores, length, step.scores)
-        moments, penalised = trial_moments(outcome, trial)
-        penalised += dot(trial[:q], trial_scores[:q])
-        if not penalised < best + 1e-10 * (1.0 + abs(best)):
+        candidate = add_scaled(coefficients, length, step.coefficients)
+        candidate_scores = add_scaled(scores, length, step.scores)
+        eta, by_eta, penalised = likelihood(response, candidate, phi)
+        penalised += dot(candidate[:n_modes], candidate_scores[:n_modes])
+        if not penalised < lowest + 1e-10 * (1.0 + abs(lowest)):
             length *= 0.5
             continue
-        coefficients, scores, best = trial, trial_scores, penalised
-        products = weighted_products(layout, outcome, moments[1])
-        system = given_beta(layout, products, roots)
-        step = solve(products, system, minus(_column_sums(outcome, moments[0], held.shape[0]), scores), 0.0)
-        size = np.sqrt(dot(step.coefficients, step.coefficients) / q)
+        coefficients, scores, lowest = candidate, candidate_scores, penalised
+        products = weighted_products(layout, response.columns, response.value, by_eta[WEIGHT])
+        system = _factorise_given_beta(layout, products, roots)
+        step = solve(products, system, minus(column_sums(response, by_eta[SCORE], origin.shape[0]), scores), 0.0)
+        size = np.sqrt(dot(step.coefficients, step.coefficients) / n_modes)
         if not np.isfinite(size + system.logdet):
             break
-        if size < tolerance or 0.5 * previous < size < 1e-7:  # the latter is rounding error
-            deviance, scores, error = best + system.logdet, plus(scores, 1.0, step.scores), q * size
+        if size < tolerance or 0.5 * previous_size < size < 1e-7:  # the latter is rounding error
+            deviance, scores, error = lowest + system.logdet, add_scaled(scores, 1.0, step.scores), n_modes * size
             break
-        length, previous = min(1.0, _LONGEST_STEP / size), size
-    return Mode(roots, directions, singular, coefficients, scores, products, system, moments, deviance, error)
+        length, previous_size = min(1.0, _LONGEST_STEP / size), size
+    by_phi, remainder = dispersion_likelihood(response, eta, phi)
+    return Mode(
+        roots, directions, singular, phi, coefficients, scores, products, system, eta, by_eta, by_phi,
+        deviance + remainder, error,
+    )  # fmt: skip
 
 
 @inner
-def _determinant_slopes(layout: Layout, outcome: Outcome, mode: Mode) -> np.ndarray:
-    """The log determinant's derivative in each trial's eta: z' C z times the derivative of its weight."""
-    b, k, q = mode.products.b, mode.system.k, mode.system.q
-    index, value, width, (first, m) = outcome.columns, outcome.value, layout.width[0], b.shape
+def conditional_variances(
+    layout: Layout, index: np.ndarray, value: np.ndarray, products: Products, system: Factorisation
+) -> np.ndarray:
+    """z' C z for each trial's row z of Z, which is the log determinant's derivative in that trial's weight."""
+    b, k, q = products.b, system.k, system.q
+    width, (first, m) = layout.width[0], b.shape
     kb = np.zeros((first, m))
     for row in range(first):
         g, i = row // width, row % width
         for j in range(width):
             for c in range(m):
                 kb[row, c] += k[g, i, j] * b[g * width + j, c]
-    across, own = np.dot(kb, q), np.zeros((first, width))  # C's blocks, the first negated
+    # C has the blocks K + K B Q B' K within a level of factor 0, -K B Q between it and the others, and Q.
+    kbq, within = np.dot(kb, q), np.zeros((first, width))
     for row in range(first):
         g, i = row // width, row % width
         for j in range(width):
-            own[row, j] = k[g, i, j] + dot(across[row], kb[g * width + j])
+            within[row, j] = k[g, i, j] + dot(kbq[row], kb[g * width + j])
     out, last = np.zeros(index.shape[0]), index.shape[1] - layout.n_fixed
     for t in range(index.shape[0]):
         total = 0.0
         for i in range(width):
             for j in range(width):
-                total += value[t, i] * value[t, j] * own[index[t, i], j]
+                total += value[t, i] * value[t, j] * within[index[t, i], j]
             for j in range(width, last):
-                total -= 2.0 * value[t, i] * value[t, j] * across[index[t, i], index[t, j] - first]
+                total -= 2.0 * value[t, i] * value[t, j] * kbq[index[t, i], index[t, j] - first]
         for i in range(width, last):
             for j in range(width, last):
                 total += value[t, i] * value[t, j] * q[index[t, i] - first, index[t, j] - first]
-        out[t] = total * mode.moments[2, t]
+        out[t] = total
     return out
 
 
 @inner
-def slopes(layout: Layout, outcome: Outcome, mode: Mode, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The deviance's slopes in each factor's G and in beta, and `traces` for `count` of the directions."""
-    q, size, scores = layout.start[-1], mode.roots.shape[1], mode.scores
-    slope, second, pull = np.zeros(mode.roots.shape), np.zeros((0, 0)), np.zeros(scores.shape[0])
+def deviance_gradient(layout: Layout, response: Response, mode: Mode, n_directions: int) -> Gradient:
+    """The gradient, with the traces for the first `n_directions` directions in G."""
+    n_modes, size, scores, by_phi = layout.start[-1], mode.roots.shape[1], mode.scores, mode.by_phi
+    by_covariance, second, adjoint_scores = np.zeros(mode.roots.shape), np.zeros((0, 0)), np.zeros(scores.shape[0])
+    determinant_by_phi = 0.0
     if layout.blocks.shape[0]:
-        owner, delta = mode.directions.owner[:count], mode.directions.delta[:count]
-        slope, second = traces(layout, mode.products, mode.system, mode.roots, owner, delta, np.bool_(True))
+        owner, delta = mode.directions.owner[:n_directions], mode.directions.delta[:n_directions]
+        by_covariance, second = traces(layout, mode.products, mode.system, mode.roots, owner, delta, np.bool_(True))
+        by_trial = conditional_variances(layout, response.columns, response.value, mode.products, mode.system)
+        determinant_by_phi = dot(by_phi[WEIGHT_BY_PHI], by_trial)
+        for t in range(by_trial.shape[0]):
+            by_trial[t] *= mode.by_eta[WEIGHT_SLOPE, t]  # the log determinant's derivative in eta
         # What moves eta moves the weights, less the part that the modes take back.
-        direct = _column_sums(outcome, _determinant_slopes(layout, outcome, mode), scores.shape[0])
-        pull = solve(mode.products, mode.system, direct, 0.0).scores
-        left, right = minus(pull, scores).reshape(1, -1), scores.reshape(1, -1)
+        adjoint = solve(mode.products, mode.system, column_sums(response, by_trial, scores.shape[0]), 0.0)
+        adjoint_scores = adjoint.scores
+        if response.n_dispersion:
+            scores_by_phi = column_sums(response, by_phi[SCORE_BY_PHI], scores.shape[0])
+            determinant_by_phi += dot(adjoint.coefficients, scores_by_phi)
+        left, right = minus(adjoint_scores, scores).reshape(1, -1), scores.reshape(1, -1)
         for f in range(layout.levels.shape[0]):
-            level_sums(layout, f, np.int64(0), left, right, slope[f])
+            level_sums(layout, f, np.int64(0), left, right, by_covariance[f])
             for a in range(size):
                 for b in range(a):
-                    slope[f, a, b] = slope[f, b, a] = 0.5 * (slope[f, a, b] + slope[f, b, a])
-    return slope, plus(pull[q:], -2.0, scores[q:]), second
+                    mean = 0.5 * (by_covariance[f, a, b] + by_covariance[f, b, a])
+                    by_covariance[f, a, b] = by_covariance[f, b, a] = mean
+    total_by_phi = determinant_by_phi
+    for t in range(by_phi.shape[1]):
+        total_by_phi -= 2.0 * by_phi[LOGLIK_BY_PHI, t]
+    by_beta = add_scaled(adjoint_scores[n_modes:], -2.0, scores[n_modes:])
+    return Gradient(by_covariance, total_by_phi, determinant_by_phi, by_beta, second)
 
 
 @kernel
 def working_models(
     layout: Layout, index: np.ndarray, value: np.ndarray, offset: np.ndarray, y: np.ndarray, totals: np.ndarray,
-    poisson: bool, coefficients: np.ndarray, roots: np.ndarray,
+    density: Density, phi: np.ndarray, coefficients: np.ndarray, roots: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    """For each row of y and its fit: the residuals, the weights, and `influence` under those weights."""
+    """For each row of y and its fit: the scores r, Fisher's weights, and `influence` under those weights."""
     residuals, weights = np.zeros(y.shape), np.zeros(y.shape)
     out = np.zeros((y.shape[0], layout.n_fixed, coefficients.shape[1]))
     for f in range(y.shape[0]):
-        outcome = Outcome(index, value, offset, y[f], totals[f], poisson)
-        moments, _ = trial_moments(outcome, coefficients[f])
+        response = Response(index, value, offset, y[f], totals[f], density, density, np.int64(0), 0.0)
+        by_eta = likelihood(response, coefficients[f], phi[f])[1]
         for i in range(y.shape[1]):
-            residuals[f, i], weights[f, i] = moments[0, i], moments[1, i]
-        products = weighted_products(layout, outcome, moments[1])
+            residuals[f, i], weights[f, i] = by_eta[SCORE, i], by_eta[FISHER_WEIGHT, i]
+        products = weighted_products(layout, index, value, weights[f])
         influence(products, factorise(layout, products, roots[f]), layout.n_fixed, out[f])
     return residuals, weights, out

@@ -1,8 +1,9 @@
-"""Binomial and Poisson fits, by Newton's method on the Laplace deviance over the variances and beta together.
+"""Newton's method on the Laplace deviance, in `laplace`'s notation.
 
-The gradient is exact. The first step is Fisher's scoring, which is surer far from the peak. Then the Hessian
-is the working linear model's, which ignores how the weights change. Where that is slow, and at the
-end, it comes from differences of the gradient.
+The parameters are `newton`'s directions in G, then t if the dispersion is estimated, then beta. The gradient is
+exact. The first step is Fisher's scoring, which is surer far from the optimum. Then the Hessian is the working linear
+model's, which ignores how the weights change. Where that is slow, and at the end, it comes from differences of the
+gradient.
 """
 
 # Constants are passed as NumPy scalars, as numba compiles a function anew for each literal.
@@ -14,96 +15,149 @@ import numpy as np
 
 from xlmm._kernels.compile import inlined, inner, kernel
 from xlmm._kernels.dense import dot, eigen, invert_small
+from xlmm._kernels.density import FISHER_WEIGHT, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, Density
 from xlmm._kernels.derivatives import directed, fixed_covariance
 from xlmm._kernels.laplace import (
+    Gradient,
     Mode,
-    Outcome,
-    Target,
+    Proposal,
+    Response,
+    add_scaled,
+    column_sums,
+    deviance_gradient,
+    dispersion_likelihood,
     find_mode,
     gram_times,
-    plus,
-    slopes,
-    trial_moments,
+    likelihood,
     weighted_products,
 )
 from xlmm._kernels.newton import FLAT, add_curvature, along, covariances, moved, newton_step
 from xlmm._kernels.system import Layout, solve
 
+NO_NOISE = 1e-10  # a dispersion below this, in a family without a floor, is a perfect fit
 _TOLERANCE = 1e-10  # on twice the deviance still to gain
 _STALLED = 1e-4  # the same, where rounding error stops the line search first
 _MAX_STEPS = 200
 _DIFFERENCE = 1e-5
-_COARSE, _FINE = 1e-3, 1e-10  # tolerances on the modes, far from the peak and near it
+_COARSE, _FINE = 1e-3, 1e-10  # tolerances on the modes, far from the optimum and near it
 _HEAVY = 2e4  # a mean weight per level beyond which the working Hessian is more exact than differences are
 _NO_INFORMATION = 1e-6  # a standard error of 1,000 on the link's scale, for a predictor with an SD of 1
 
 
-class Peaks(NamedTuple):
+class Starts(NamedTuple):
+    """Where each feature's descent begins."""
+
+    beta: np.ndarray
+    phi: np.ndarray
+    floor: np.ndarray
+    n_required: np.ndarray  # how many of the `covariances` are tried even if an earlier one converges
+    covariances: np.ndarray  # (start, factor, effect, effect), shared by all features
+
+
+class Optima(NamedTuple):
     """Results with a leading axis of features."""
 
     coefficients: np.ndarray  # of D
     covariance: np.ndarray  # G for each factor
     fixed_covariance: np.ndarray
+    phi: np.ndarray
     deviance: np.ndarray  # less the terms in y alone; starts at infinity
-    pearson: np.ndarray
+    pearson: np.ndarray  # the sum of squared Pearson residuals
     converged: np.ndarray
     singular: np.ndarray
-    separated: np.ndarray
+    unbounded: np.ndarray  # whether the likelihood rises without end, as beta grows or phi vanishes
 
 
 @inner
-def _stepped(layout: Layout, mode: Mode, step: np.ndarray, length: float) -> Target:
-    """Where `length` times a step in the variance parameters and beta leads."""
-    count = mode.directions.owner.shape[0]
-    covariance = moved(mode.roots, mode.directions, step[:count], length)
-    beta = plus(mode.coefficients[layout.start[-1] :], length, step[count:])
-    return Target(covariance, beta, mode.coefficients, mode.scores, mode.products)
+def _propose(layout: Layout, response: Response, mode: Mode, step: np.ndarray, length: float) -> Proposal:
+    """Where `length` times a step in the parameters leads."""
+    n_directions = mode.directions.owner.shape[0]
+    covariance = moved(mode.roots, mode.directions, step[:n_directions], length)
+    t = length * step[n_directions] * response.n_dispersion
+    root = np.sqrt(mode.phi) * np.cosh(t) + np.sqrt(mode.phi + response.floor) * np.sinh(t)
+    beta = add_scaled(mode.coefficients[layout.start[-1] :], length, step[n_directions + response.n_dispersion :])
+    return Proposal(covariance, root * root, beta, mode.coefficients, mode.scores, mode.products)
 
 
 @inner
-def _gradient(mode: Mode, slope: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    random = along(mode.directions, slope)
-    out = np.zeros(random.shape[0] + fixed.shape[0])
-    for i in range(out.shape[0]):
-        out[i] = random[i] if i < random.shape[0] else fixed[i - random.shape[0]]
-    return out
+def _phi_by_t(response: Response, phi: float) -> float:
+    return 2.0 * np.sqrt(phi * (phi + response.floor))
 
 
 @inner
-def _working_hessian(layout: Layout, mode: Mode, second: np.ndarray, expected: bool) -> np.ndarray:
-    """The Hessian for fixed weights, or its expectation, were G linear in its parameters."""
-    count, directions = second.shape[0], mode.directions
-    out, weighted = np.zeros((count + layout.n_fixed, count + layout.n_fixed)), []
-    for i in range(out.shape[0]):
-        if i < count:
-            x = directed(layout, directions.owner[i], directions.delta[i], mode.scores)
-        else:
-            x = np.zeros(mode.scores.shape[0])
-            x[layout.start[-1] + i - count] = 1.0
-        weighted.append(solve(mode.products, mode.system, gram_times(mode.products, x), 0.0).scores)
-        for j in range(i + 1):
-            out[i, j] = out[j, i] = 2.0 * dot(x, weighted[j]) - (second[i, j] if i < count else 0.0)
-            if expected and j < count:
-                out[i, j] = out[j, i] = second[i, j] if i < count else 0.0
+def _by_parameter(response: Response, directions_of: Mode, gradient: Gradient, phi: float) -> np.ndarray:
+    """A gradient that was taken at `phi` as a vector over the parameters."""
+    random = along(directions_of.directions, gradient.covariance)
+    first_beta = random.shape[0] + response.n_dispersion
+    out = np.zeros(first_beta + gradient.beta.shape[0])
+    out[random.shape[0]] = gradient.phi * _phi_by_t(response, phi)  # overwritten if phi is fixed
+    for i in range(random.shape[0]):
+        out[i] = random[i]
+    for i in range(gradient.beta.shape[0]):
+        out[first_beta + i] = gradient.beta[i]
     return out
 
 
 @inlined
-def _differenced_hessian(layout: Layout, outcome: Outcome, mode: Mode, gradient: np.ndarray) -> np.ndarray:
+def _curvature_in_t(response: Response, mode: Mode, gradient: Gradient) -> float:
+    """The second derivative in t for fixed modes, were the log determinant linear in log(phi + floor)."""
+    scale = mode.phi + response.floor
+    shifted, change = dispersion_likelihood(response, mode.eta, mode.phi + 1e-6 * scale)[0], 0.0
+    for i in range(shifted.shape[1]):
+        change += shifted[LOGLIK_BY_PHI, i] - mode.by_phi[LOGLIK_BY_PHI, i]
+    second = -(2e6 * change + gradient.determinant_by_phi) / scale
+    return second * _phi_by_t(response, mode.phi) ** 2 + 2.0 * gradient.phi * (mode.phi + scale)
+
+
+@inner
+def _working_hessian(layout: Layout, response: Response, mode: Mode, gradient: Gradient, expected: bool) -> np.ndarray:
+    """The Hessian for fixed weights, or its expectation, were G linear in its parameters."""
+    traces, directions, n_columns = gradient.traces, mode.directions, mode.scores.shape[0]
+    n_directions = traces.shape[0]
+    first_beta = n_directions + response.n_dispersion
+    out = np.zeros((first_beta + layout.n_fixed, first_beta + layout.n_fixed))
+    # For each parameter: the change in the coefficients at fixed s, and the fall in D' r once the modes have followed.
+    shifts, responses = [], []
+    for i in range(out.shape[0]):
+        shift, is_t = np.zeros(n_columns), n_directions <= i < first_beta
+        if i < n_directions:
+            shift = directed(layout, directions.owner[i], directions.delta[i], mode.scores)
+        elif not is_t:
+            shift[layout.start[-1] + i - first_beta] = 1.0
+        fall = gram_times(mode.products, shift)
+        if is_t:
+            scores_by_phi = column_sums(response, mode.by_phi[SCORE_BY_PHI], n_columns)
+            fall = add_scaled(fall, -_phi_by_t(response, mode.phi), scores_by_phi)
+        followed = solve(mode.products, mode.system, fall, 0.0)
+        shifts.append(shift)
+        responses.append(followed.scores)
+        for j in range(i + 1):
+            entry = 2.0 * (dot(shifts[j], followed.scores) if is_t else dot(shift, responses[j]))
+            if i < n_directions:
+                entry = traces[i, j] if expected else entry - traces[i, j]
+            elif expected and j < first_beta:
+                entry = 0.0
+            out[i, j] = out[j, i] = entry
+        if is_t:
+            out[i, i] = _curvature_in_t(response, mode, gradient) - 2.0 * dot(fall, followed.coefficients)
+    return out
+
+
+@inlined
+def _differenced_hessian(layout: Layout, response: Response, mode: Mode, gradient: np.ndarray) -> np.ndarray:
     """The Hessian, were G linear in its parameters."""
-    size, count = gradient.shape[0], mode.directions.owner.shape[0]
+    size, n_directions = gradient.shape[0], mode.directions.owner.shape[0]
     out = np.zeros((size, size))
     # Rounding error in the slopes in G grows with the square of a level's weight. So counts in the thousands need
-    # longer steps in G, and those steps alone give the entries that G shares with beta.
+    # longer steps in G, and those steps alone give the entries that G shares with the other parameters.
     longer = max(_DIFFERENCE, 1e-7 * mode.products.n / layout.levels[0])
     for i in range(size):
-        step, length = np.zeros(size), longer if i < count else _DIFFERENCE
+        step, length = np.zeros(size), longer if i < n_directions else _DIFFERENCE
         step[i] = 1.0
-        shifted = find_mode(layout, outcome, _stepped(layout, mode, step, length), _FINE)
-        slope, fixed, _ = slopes(layout, outcome, shifted, np.int64(0))
-        nearby = _gradient(mode, slope, fixed)
-        for j in range(0 if i < count else count, size):
-            change = (nearby[j] - gradient[j]) / length * (1.0 if i < count <= j else 0.5)
+        shifted = find_mode(layout, response, _propose(layout, response, mode, step, length), _FINE)
+        nearby = _by_parameter(response, mode, deviance_gradient(layout, response, shifted, np.int64(0)), shifted.phi)
+        for j in range(0 if i < n_directions else n_directions, size):
+            change = (nearby[j] - gradient[j]) / length * (1.0 if i < n_directions <= j else 0.5)
             out[i, j] += change
             out[j, i] += change
     return out
@@ -134,61 +188,65 @@ def _is_separated(layout: Layout, mode: Mode, n: int) -> bool:
 
 
 @inlined
-def _minimise(layout: Layout, outcome: Outcome, mode: Mode, out: Peaks, feature: int) -> None:
+def _minimise(layout: Layout, response: Response, mode: Mode, stop: np.ndarray, out: Optima, feature: int) -> None:
     """Descend from `mode`, and keep the result if it is the feature's best so far."""
-    count, exact, previous = mode.directions.owner.shape[0], False, np.inf
+    n_directions, exact, previous_gain = mode.directions.owner.shape[0], False, np.inf
+    n_nuisance = n_directions + response.n_dispersion
     for iteration in range(_MAX_STEPS):
-        if exact and mode.error > _FINE * layout.start[-1]:  # differences would magnify it
-            mode = find_mode(layout, outcome, _stepped(layout, mode, np.zeros(count + layout.n_fixed), 0.0), _FINE)
-        slope, fixed, second = slopes(layout, outcome, mode, 0 if exact else count)
-        gradient, scoring = _gradient(mode, slope, fixed), iteration == 0
-        if exact:
-            hessian = _differenced_hessian(layout, outcome, mode, gradient)
-        else:
-            hessian = _working_hessian(layout, mode, second, scoring)
-        if not scoring:
-            add_curvature(mode.directions, slope, hessian)
-        step, gain = _newton(layout, mode, gradient, hessian)
-        if gain < 1e-2 and _is_separated(layout, mode, outcome.y.shape[0]):
-            out.separated[feature] = True
+        if stop[0]:
             return
-        length, trial = 1.0, mode
+        if exact and mode.error > _FINE * layout.start[-1]:  # differences would magnify it
+            unmoved = _propose(layout, response, mode, np.zeros(n_nuisance + layout.n_fixed), 0.0)
+            mode = find_mode(layout, response, unmoved, _FINE)
+        slopes = deviance_gradient(layout, response, mode, 0 if exact else n_directions)
+        gradient, scoring = _by_parameter(response, mode, slopes, mode.phi), iteration == 0
+        if exact:
+            hessian = _differenced_hessian(layout, response, mode, gradient)
+        else:
+            hessian = _working_hessian(layout, response, mode, slopes, scoring)
+        if not scoring:
+            add_curvature(mode.directions, slopes.covariance, hessian)
+        step, gain = _newton(layout, mode, gradient, hessian)
+        if mode.phi + response.floor < NO_NOISE or (gain < 1e-2 and _is_separated(layout, mode, response.y.shape[0])):
+            out.unbounded[feature], out.phi[feature] = True, mode.phi
+            return
+        length, candidate = 1.0, mode
         if not gain > _TOLERANCE * (10.0 if exact else 1.0) or iteration == _MAX_STEPS - 1:
             length = 0.0
-        # Close to the peak the gradient is more precise than the deviance, so a step need only do no harm.
-        slack = 1e-7 + 1e-13 * abs(mode.deviance) if gain < _STALLED and gain < previous else 0.0
+        # Close to the optimum the gradient is more precise than the deviance, so a step need only do no harm.
+        slack = 1e-7 + 1e-13 * abs(mode.deviance) if gain < _STALLED and gain < previous_gain else 0.0
         while length > 1e-6:
             tolerance = _FINE if exact else min(_COARSE, _FINE + 1e-4 * gain)
-            trial = find_mode(layout, outcome, _stepped(layout, mode, step, length), tolerance)
-            if trial.deviance < mode.deviance - 1e-4 * length * min(gain, 1.0) + slack + mode.error:
+            candidate = find_mode(layout, response, _propose(layout, response, mode, step, length), tolerance)
+            if candidate.deviance < mode.deviance - 1e-4 * length * min(gain, 1.0) + slack + mode.error:
                 break
             length = 0.5 * length if gain > 1e-7 else 0.0
-        refinable = count > 0 and mode.products.n < _HEAVY * layout.levels[0]
+        refinable = n_directions > 0 and mode.products.n < _HEAVY * layout.levels[0]
         if length > 1e-6:
-            slow = iteration > 20 or 0.1 * previous < gain < 0.1
-            mode, previous, exact = trial, gain, refinable and (exact or slow)
-        elif exact or not (refinable or (scoring and count > 0)):
+            slow = iteration > 20 or 0.1 * previous_gain < gain < 0.1
+            mode, previous_gain, exact = candidate, gain, refinable and (exact or slow)
+        elif exact or not (refinable or (scoring and n_nuisance > 0)):
             if mode.deviance < out.deviance[feature] - (1e-6 if out.converged[feature] else -1e-6):
                 _record(layout, mode, hessian, gain < _STALLED, out, feature)
             return
         else:
-            previous, exact = np.inf, refinable
+            previous_gain, exact = np.inf, refinable
 
 
 @inner
-def _fixed_covariance(hessian: np.ndarray, p: int) -> np.ndarray:
-    """Beta's corner of the inverse of half the Hessian, leaving out variance directions that are flat."""
-    count = hessian.shape[0] - p
-    random, out = np.zeros((count, count)), fixed_covariance(hessian, p)
-    for i in range(count):
-        for j in range(count):
-            random[i, j] = hessian[i, j]
-    values, vectors = eigen(random)
+def _beta_covariance(hessian: np.ndarray, p: int) -> np.ndarray:
+    """Beta's corner of the inverse of half the Hessian, leaving out nuisance directions that are flat."""
+    n_nuisance = hessian.shape[0] - p
+    nuisance, out = np.zeros((n_nuisance, n_nuisance)), fixed_covariance(hessian, p)
+    for i in range(n_nuisance):
+        for j in range(n_nuisance):
+            nuisance[i, j] = hessian[i, j]
+    values, vectors = eigen(nuisance)
     for a in range(p):
         for b in range(p):
-            for k in range(count):
+            for k in range(n_nuisance):
                 if values[k] > FLAT:
-                    shared = dot(vectors[k], hessian[count + a]) * dot(vectors[k], hessian[count + b])
+                    shared = dot(vectors[k], hessian[n_nuisance + a]) * dot(vectors[k], hessian[n_nuisance + b])
                     out[0, a, b] -= shared / values[k]
             out[0, a, b] *= 0.5
     definite = np.isfinite(invert_small(out, np.int64(0)))
@@ -196,16 +254,16 @@ def _fixed_covariance(hessian: np.ndarray, p: int) -> np.ndarray:
 
 
 @inner
-def _record(layout: Layout, mode: Mode, hessian: np.ndarray, converged: bool, out: Peaks, feature: int) -> None:
-    fixed, pearson = _fixed_covariance(hessian, layout.n_fixed), 0.0
-    for i in range(mode.moments.shape[1]):
-        if mode.moments[1, i] > 0.0:
-            pearson += mode.moments[0, i] ** 2 / mode.moments[1, i]
-    out.deviance[feature], out.pearson[feature] = mode.deviance, pearson
-    out.converged[feature], out.singular[feature] = converged and len(fixed) > 0, mode.singular
+def _record(layout: Layout, mode: Mode, hessian: np.ndarray, converged: bool, out: Optima, feature: int) -> None:
+    covariance, pearson = _beta_covariance(hessian, layout.n_fixed), 0.0
+    for i in range(mode.by_eta.shape[1]):
+        if mode.by_eta[FISHER_WEIGHT, i] > 0.0:
+            pearson += mode.by_eta[SCORE, i] ** 2 / mode.by_eta[FISHER_WEIGHT, i]
+    out.deviance[feature], out.pearson[feature], out.phi[feature] = mode.deviance, pearson, mode.phi
+    out.converged[feature], out.singular[feature] = converged and len(covariance) > 0, mode.singular
     _copy(mode.coefficients, out.coefficients[feature])
     _copy(covariances(mode.roots).ravel(), out.covariance[feature].ravel())
-    _copy(fixed.ravel(), out.fixed_covariance[feature].ravel())
+    _copy(covariance.ravel(), out.fixed_covariance[feature].ravel())
 
 
 @inner
@@ -215,21 +273,25 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @kernel
-def fit_counts(
-    layout: Layout, index: np.ndarray, value: np.ndarray, offset: np.ndarray, y: np.ndarray,
-    totals: np.ndarray, poisson: bool, beta: np.ndarray, starts: np.ndarray, n_required: np.ndarray, out: Peaks,
+def fit_responses(
+    layout: Layout, index: np.ndarray, value: np.ndarray, offset: np.ndarray, y: np.ndarray, totals: np.ndarray,
+    density: Density, dispersion_density: Density, n_dispersion: int, starts: Starts, first: int, last: int,
+    stop: np.ndarray, out: Optima,
 ) -> None:  # fmt: skip
-    """Fit each row of y from its `beta` and `n_required` of the G in `starts`, and from more if it fails."""
-    q = layout.start[-1]
-    for feature in range(y.shape[0]):
-        outcome = Outcome(index, value, offset, y[feature], totals[feature], poisson)
-        coefficients, scores = np.zeros(q + layout.n_fixed), np.zeros(q + layout.n_fixed)
-        _copy(beta[feature], coefficients[q:])
-        products = weighted_products(layout, outcome, trial_moments(outcome, coefficients)[0][1])
-        for attempt in range(starts.shape[0]):
-            if out.separated[feature] or (attempt >= n_required[feature] and out.converged[feature]):
+    """Fit the rows of y from `first` up to `last`, or give up once `stop[0]` is set."""
+    n_modes = layout.start[-1]
+    for feature in range(first, last):
+        beta, phi, floor = starts.beta[feature], starts.phi[feature], starts.floor[feature]
+        response = Response(
+            index, value, offset, y[feature], totals[feature], density, dispersion_density, n_dispersion, floor
+        )
+        coefficients, scores = np.zeros(n_modes + layout.n_fixed), np.zeros(n_modes + layout.n_fixed)
+        _copy(beta, coefficients[n_modes:])
+        products = weighted_products(layout, index, value, likelihood(response, coefficients, phi)[1][WEIGHT])
+        for attempt in range(starts.covariances.shape[0]):
+            if stop[0] or out.unbounded[feature] or (attempt >= starts.n_required[feature] and out.converged[feature]):
                 break
-            target = Target(starts[attempt], beta[feature], coefficients, scores, products)
-            mode = find_mode(layout, outcome, target, _COARSE)
+            proposal = Proposal(starts.covariances[attempt], phi, beta, coefficients, scores, products)
+            mode = find_mode(layout, response, proposal, _COARSE)
             if np.isfinite(mode.deviance):
-                _minimise(layout, outcome, mode, out, feature)
+                _minimise(layout, response, mode, stop, out, feature)

@@ -42,17 +42,17 @@ def warn_of_failures(fitted: xr.Dataset, find_empty_cell: Callable[[], str | Non
 
     Some singular fits are normal in real data, as are Gaussian features that baseline correction made zero.
     """
-    phrases, n_features = failures(fitted), fitted["status"].size
+    family, phrases, n_features = family_of(fitted), failures(fitted), fitted["status"].size
     if len(large := overdispersed(fitted)):
         warn(
             f"Of {n_features:,} features, {len(large):,} are overdispersed: Pearson's dispersion is up to "
-            f"{large.max():.3g} where the {fitted.attrs['family']} family assumes 1, so the fit's own standard "
-            "errors and p-values are too small. Add a random intercept with one level per trial, or rely on the "
+            f"{large.max():.3g} where the {family.title} family assumes 1, so the fit's own standard "
+            f"errors and p-values are too small. {family.overdispersion_remedy}, or rely on the "
             "score flip of test(), which does not assume it. The map `dispersion` shows where.",
             ValidityWarning,
         )
     n_zero = int(np.sum(fitted["status"].values == Status.ALL_ZERO))
-    if n_zero and not family_of(fitted).linear:
+    if n_zero and not family.linear:
         phrases.append(f"{n_zero:,} are zero in every trial, and give NaN")
     n_singular = int(fitted["singular"].values.sum())
     if not phrases and n_singular <= n_features / 2:

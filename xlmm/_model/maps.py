@@ -36,7 +36,6 @@ DIMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["sigma", "loglik", "converged", "singular", "n_obs", "status", "checksum"], ()),
     **dict.fromkeys(["r2_marginal", "r2_conditional", "r2_adjusted"], ()),
 }
-GLMM_DIMS = DIMS | {"dispersion": ()}
 DTYPES: dict[str, type] = {"converged": bool, "singular": bool, "n_obs": np.int32, "status": np.int8}
 
 

@@ -39,9 +39,18 @@ class Family(ABC):
     # data's units, tests finite degrees of freedom, and REML, marginal data and permuted residuals a meaning.
     linear: bool = False
     takes_totals: bool = False
-    fixed_dispersion: bool = False  # whether the mean dictates the variance, so that data can be overdispersed
-    parameters: tuple[str, ...] = ()  # maps of the distribution's own estimated parameters, `sigma` aside
+    overdispersion_remedy: str = ""  # what to advise, in a family whose mean dictates its variance
     sum_family: str | None = None  # what models a sum of values; None if values are averaged and keep this family
+
+    @property
+    def fixed_dispersion(self) -> bool:
+        """Whether the mean dictates the variance, so that data can be overdispersed."""
+        return False
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The maps of the distribution's own estimated parameters, `sigma` aside."""
+        return ()
 
     @property
     @abstractmethod

@@ -241,7 +241,10 @@ def test_overdispersion_warns_until_each_trial_has_an_intercept(family, totals):
         ("poisson", 1.5, None, "counts rather than rates"),
         ("poisson", np.inf, None, "infinite"),
         ("poisson", 1, 4, "totals= is for binomial"),
-        ("gamma", 1, None, "not known"),
+        ("negative_binomial", 1.5, None, "negative binomial model needs whole numbers from 0 up, but .* 1.5"),
+        ("negative_binomial", 1, 4, "totals= is for binomial"),
+        ("gamma", 1, None, "gamma model needs values above 0, but the data hold 0"),
+        ("Gamma", 1, None, "not known.*'gamma'"),
     ],
 )
 def test_bad_values_are_refused(family, value, totals, message):

@@ -52,6 +52,7 @@ def outputs(eeg, null):
         *((dataset, []) for dataset in plain),
         (null, ["band"]),
         (counts.lmm.fit(FORMULA, family="binomial", totals=np.full(len(eeg), 2)), ["glmm", "totals"]),
+        (np.exp(eeg.isel(time=[0, 1]) / eeg.std()).lmm.fit(FORMULA, family="gamma"), ["glmm", "shape"]),
         (eeg.lmm.two_stage("~ condition + (1|subject)"), ["two_stage"]),
         *((result, [name, "adjacency"]) for name, result in null.lmm.correct(CORRECTIONS).items()),
         (eeg.lmm.cbpt(FORMULA, n_resamples=9, seed=0), ["cbpt", "adjacency"]),

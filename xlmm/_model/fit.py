@@ -39,8 +39,8 @@ def fit(
     reml
         Whether a Gaussian model is fitted by REML or by maximum likelihood. Other families ignore it.
     family
-        ``"gaussian"``, ``"binomial"`` (logit link) or ``"poisson"`` (log link). The last two are fitted by
-        Laplace's approximation, as ``glmer`` does, with the dispersion fixed at 1.
+        ``"gaussian"``; ``"binomial"`` (logit link); or ``"poisson"``, ``"negative_binomial"`` or ``"gamma"`` (log
+        link). All but the first are fitted by Laplace's approximation, and the last two estimate their shape.
     totals
         For binomial counts, the number of attempts behind each value: a number, a coordinate's name, an array
         with a value per trial, or a DataArray over any of the data's dimensions. Without it values are 0 or 1.
@@ -56,7 +56,8 @@ def fit(
     xarray.Dataset
         `beta`, `se`, `t`, `df` and `p` per coefficient; `F`, `df_num`, `df_den` and `p_term` per term; `sd`,
         `corr` and `modes` of the random effects; and maps such as `sigma`, `loglik`, `converged` and `singular`.
-        A binomial or Poisson fit adds Pearson's `dispersion`, and its `t` is Wald's z. Any `weights` are kept.
+        Other families than the Gaussian add Pearson's `dispersion` and any `shape_parameter`, and their `t` is
+        Wald's z. Any `weights` are kept.
         These p-values are not corrected for the number of features.
 
     Examples

@@ -43,8 +43,8 @@ def predict(
     level
         The coverage of the intervals.
     response
-        For a binomial or Poisson fit, give `estimate`, `lower` and `upper` as probabilities or rates rather than on
-        the link scale. Offsets are taken as zero.
+        For a family other than the Gaussian, give `estimate`, `lower` and `upper` as probabilities, rates or means
+        rather than on the link scale. Offsets are taken as zero.
 
     Returns
     -------

@@ -39,6 +39,7 @@ VARIABLES = (
     *_rows("fit", "corr", "random_pair", carried=True),
     *_rows("fit", "sigma", carried=True),
     *_rows("fit", "dispersion", carried=True, only="glmm"),
+    *_rows("fit", "shape_parameter", carried=True, only="shape"),
     *_rows("fit", "converged singular n_obs status", carried=True),
     *_rows("fit", "t p", "coef"),
     *_rows("fit", "F df_num df_den p_term", "term"),

@@ -80,8 +80,8 @@ def fit_columns(design: Design, trials: Trials, reml: bool) -> Maps:
 
 
 def scaled_by_dispersion(maps: Maps) -> Maps:
-    """The maps with quasi-likelihood standard errors, if they are of counts."""
-    if "dispersion" not in maps:
+    """The maps with quasi-likelihood standard errors, if their family fixes the dispersion."""
+    if "family" not in maps or not family_of(maps["family"][0]).fixed_dispersion:
         return maps
     dispersion = maps["dispersion"][:, None]
     return maps | {"se": maps["se"] * np.sqrt(dispersion), "vcov": maps["vcov"] * dispersion[..., None]}
@@ -106,7 +106,8 @@ def aggregate(trials: Trials, clusters: list[np.ndarray]) -> Trials:
     """One column for each cluster: the mean of a signal, or the sum of counts.
 
     A trial that lacks some of a cluster's samples has the mean of its other deviations from the samples' means,
-    so that a gap on a steep response does not shift it. Its sum is unknown, unless totals say what it is out of.
+    or with a log link their ratio, so that a gap on a steep response does not shift it. Its sum is unknown, unless
+    totals say what it is out of.
     """
     family = family_of(trials.family)
     y, totals = np.empty((2, len(trials.y), len(clusters)))
@@ -117,6 +118,10 @@ def aggregate(trials: Trials, clusters: list[np.ndarray]) -> Trials:
             course = np.nanmean(values, axis=0)
             with np.errstate(invalid="ignore"):
                 y[:, column] = course.mean() + np.nansum(values - course, axis=1) / present.sum(axis=1)
+        elif family.sum_family is None:
+            course = np.nanmean(values, axis=0)
+            with np.errstate(invalid="ignore"):
+                y[:, column] = course.mean() * np.nansum(values, axis=1) / (present @ course)
         elif trials.totals is None:
             y[:, column] = values.sum(axis=1)
         else:

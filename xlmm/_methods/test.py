@@ -10,9 +10,10 @@ import xarray as xr
 from xlmm._correction.correct import correct_on
 from xlmm._correction.corrector import graphs_for
 from xlmm._correction.options import Options, check_methods
+from xlmm._methods.advice import advise_late, advise_on_weights
 from xlmm._model.fit import fit_prepared
 from xlmm._model.pairing import with_fit
-from xlmm._model.prepare import prepare
+from xlmm._model.prepare import prepare, weighed
 from xlmm._parallel.memory import require_memory
 from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._resampling.permute import null_of, settle_scheme
@@ -35,13 +36,14 @@ def test(
     family: str = "gaussian",
     totals: Any = None,
     dim: str = "trial",
+    weights: Any = None,
     **options: Any,
 ) -> Any:
     """Find where and when effects hold: `fit`, `permute` and `correct` in one call.
 
     Parameters
     ----------
-    data, formula, reml, family, totals, dim
+    data, formula, reml, family, totals, dim, weights
         As in `fit`.
     terms, n_resamples, seed, scheme, within
         As in `permute`.
@@ -65,7 +67,7 @@ def test(
     known = [field.name for field in fields(Options)]
     if unknown := [name for name in options if name not in known]:
         raise ValueError(f"{unknown[0]}= is not an option of test. The correction's options are {known}.")
-    prepared = prepare(data, formula, dim, family=family, totals=totals)
+    prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights, defer=True)
     dims, settings = prepared.feature_dims, Options(**options)
     methods = check_methods(correction, settings, dims)
     n_resamples, seed, scheme = check_n_resamples(n_resamples), settle_seed(seed), settle_scheme(scheme, within, False)
@@ -75,9 +77,13 @@ def test(
     graphs = graphs_for(methods, data, dims, adjacency)
     check_names(data, dims, "null")
     check_names(data, dims, "result", *methods, *["adjacency"] * bool(graphs))
-    plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms))
-    null = null_of(with_fit(prepared, fit_prepared(prepared, reml)), plan, n_resamples, scheme, within, seed)
-    results = correct_on(null, methods, settings, graphs)
+    hypotheses = resolve_terms(prepared.design.coding, terms)
+    prepared = weighed(prepared)
+    plan = make_plan(prepared.design, hypotheses)
+    paired = with_fit(prepared, fit_prepared(prepared, reml))
+    null = advise_on_weights(paired, null_of(paired, plan, n_resamples, scheme, within, seed))
+    del paired
+    results = advise_late(correct_on(null, methods, settings, graphs))
     return results[correction] if isinstance(correction, str) else results
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from xlmm._correction.catalogue import CORRECTIONS
 from xlmm._correction.pvalues import Counter
 from xlmm._design.coding import Coding
+from xlmm._design.weights import WEIGHTINGS
 from xlmm._model.families import family_of
 from xlmm._model.health import failures, warn_of_failures
 from xlmm._model.maps import Status
@@ -52,6 +53,7 @@ def summary(dataset: xr.Dataset) -> str:
     if dataset.attrs.get("warnings_pending"):
         warn_of_failures(maps)
     sentences = [_model(dataset, maps), _health(maps, bool(json.loads(dataset.attrs["design"])["groups"]))]
+    sentences.insert(1, WEIGHTINGS.get(dataset.attrs.get("weighting", ""), ""))
     if "method_summary" in dataset.attrs:
         if kind == "fit":  # not a mixed model, so its own paragraph says all
             sentences = []

@@ -56,6 +56,7 @@ def meld(
     n_bootstraps: int = 1000,
     reml: bool = True,
     dim: str = "trial",
+    weights: Any = None,
 ) -> xr.Dataset:
     """Find an effect that may be scattered over many features, with one mixed model per component.
 
@@ -80,6 +81,8 @@ def meld(
     stability, n_bootstraps
         A feature is kept if its p across subjects is below `stability`, by a t test whose standard error comes
         from this many bootstrap samples of subjects.
+    weights
+        Refused with an explanation, since MELD's shuffle needs trials that are alike.
 
     Returns
     -------
@@ -103,6 +106,8 @@ def meld(
     >>> bool(xlmm.sim.scores(result, field)["power"].item() > 0.5)
     True
     """
+    if weights is not None:
+        raise ValueError("MELD exchanges trials, and weights= says that they differ. Use test(), which takes weights.")
     prepared = prepare(data, formula, dim)
     _check_input(data, dim)
     settings = checks.check_settings(Settings(tfce, e, h, stability, n_bootstraps))

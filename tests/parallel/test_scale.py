@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 import xlmm
 from tests.designs import crossed
 from xlmm._parallel import graph, tiles
-from xlmm._parallel.cluster import _fresh_names
+from xlmm._parallel.keys import fresh_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning", "ignore::xarray.SerializationWarning")
 FORMULA = "~ a + b + (1|subject) + (1|item)"
@@ -205,7 +205,7 @@ def test_no_task_that_rests_on_scattered_data_keeps_its_name():
     held, other = graph.Parts.held(2, 3), graph.Parts.literal(10)
     work = held.map(pow, other).gather(sum)
     tasks = work.graph | {"legacy": (abs, work.keys[0])}
-    (first, names), (second, _) = (_fresh_names(tasks, held.keys) for _ in range(2))
+    (first, names), (second, _) = (fresh_names(tasks, held.keys) for _ in range(2))
     assert first.keys() & second.keys() == set(other.keys)
     assert dask.get(first | {names[key]: value for key, value in zip(held.keys, (2, 3))}, names["legacy"]) == 60073
 

@@ -11,12 +11,13 @@ from typing import Any
 import dask.core
 import dask.local
 import dask.threaded
-from dask.callbacks import Callback
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
 from tqdm.auto import tqdm
 
+from xlmm._kernels.stop import check_stop
 from xlmm._parallel.cluster import current_scheduler, open_client, run_on_cluster
+from xlmm._parallel.local import run_locally
 
 _HELD = "xlmm-held"
 _PROGRESS_DELAY = 0.5  # seconds of work before a bar appears
@@ -85,23 +86,10 @@ def run(*work: Parts, description: str, in_memory: bool = False, then: Sequence[
             if in_memory and get is not dask.local.get_sync:
                 get = dask.threaded.get
             bar.total = sum(not isinstance(task, DataNode) for task in graph.values())
-            with Callback(posttask=lambda *_: bar.update()), single_threaded_blas():
-                values = get(_after(get, graph, first, keys) if then else graph, keys)
+            with single_threaded_blas():
+                values = run_locally(get, graph, first, keys, bar)
     stream = iter(values)
     return [[next(stream) for _ in parts.keys] for parts in work]
-
-
-def _after(get: Any, graph: dict[Any, Any], first: list[Any], keys: list[Any]) -> dict[Any, Any]:
-    """What is left of the graph for `keys` once `first` is computed.
-
-    Dask's local schedulers run the task that became ready last. A burst of large tasks can thus bury a small one that
-    their consumers wait for, and all their results pile up. A cluster goes by priority instead.
-    """
-    early, _ = cull(graph, first)
-    late = {key: task for key, task in graph.items() if key not in early}
-    wanted = set(keys).union(*(dask.core.get_dependencies(graph, key) for key in late))
-    handed = [key for key in early if key in wanted]
-    return late | {key: DataNode(key, value) for key, value in zip(handed, get(early, handed))}
 
 
 def _merge(work: Sequence[Parts]) -> dict[Any, Any]:
@@ -117,6 +105,7 @@ def _name(function: Callable[..., Any]) -> str:
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    check_stop()
     with single_threaded_blas():
         return function(*arguments)
 

@@ -81,7 +81,6 @@ def test_levels_are_sorted_unless_categorical_and_booleans_are_factors():
         ("~ a + (1|number)", "'number' has one trial per level.*Remove"),
         ("~ a + (a + b + x|subject:item)", "cannot be told from the residual"),
         ("~ x + a + double", "collinear: double is a linear combination of Intercept, x. Remove"),
-        ("~ a * gappy", "no trial in the cell a=a2, gappy=b3 of a:gappy"),
         ("~ a + (1|subject) + (a|subject)", "Intercept occurs twice"),
         ("~ a + 1|subject", "not in a term of its own"),
         ("~ a * (1|subject)", "not in a term of its own"),
@@ -100,8 +99,7 @@ def test_levels_are_sorted_unless_categorical_and_booleans_are_factors():
 )
 def test_errors_name_the_cause(formula, message):
     data = crossed()
-    gappy = data["b"].where((data["b"] != "b3") | (data["a"] == "a1"), "b1")
-    data = data.assign_coords(same="one", number=("trial", range(len(data))), double=2 * data["x"] + 1, gappy=gappy)
+    data = data.assign_coords(same="one", number=("trial", range(len(data))), double=2 * data["x"] + 1)
     with pytest.raises(ValueError, match=message):
         data.lmm.fit(formula)
 

@@ -1,20 +1,22 @@
 """How predictors become columns. A coding is learnt from the trials, saved as JSON, and applied to new values."""
 
+import copy
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import lru_cache
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from xlmm._design.bases import State
+from xlmm._design.factors import Factor, contrast_matrix, level_label, listed
 from xlmm._design.formula import Part, parse, unquote
-from xlmm._design.variables import Column, Factor, State, evaluate, level_label, names_in
+from xlmm._design.rank import without_rounding
+from xlmm._design.terms import DIALECT, FIRST_DIALECT, MAX_COLUMNS, Piece, Shape, expand, lay_out
+from xlmm._design.variables import Column, evaluate, names_in
 
 INTERCEPT = "Intercept"
-_Piece = tuple[int, bool, int]  # a variable, whether it enters through contrasts, and which of its columns
-_Structure = tuple[tuple[tuple[int, ...], tuple[tuple[_Piece, ...], ...]], ...]
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Coding:
     """The fixed part of a model, with all that it learnt from the trials."""
 
     formula: str
-    predictors: dict[str, dict[str, Any]]  # per coordinate: `levels` for a factor, else `mean` and `sd`
+    predictors: dict[str, dict[str, Any]]  # per coordinate: `levels` for a factor, else `mean`, `sd` and two `values`
     states: dict[str, State]  # per variable: centres, knots and levels
     coefs: list[str]
     terms: dict[str, list[int]]  # each term's own coefficients
@@ -30,10 +32,16 @@ class Coding:
     hypotheses: dict[str, list[list[float]]]  # each term's Type III contrasts, as rows of coefficient weights
     groups: dict[str, int]  # the number of levels of each grouping factor
     n_trials: int
+    dialect: int = FIRST_DIALECT
+    # Each dropped column's `position` among all columns, and the `weights` on the kept ones that make it.
+    aliased: dict[str, dict[str, Any]] = field(default_factory=dict)
+    why_aliased: str = ""
+    untestable: list[str] = field(default_factory=list)  # terms of whose hypothesis no part can be estimated
+    sketch: dict[str, str] = field(default_factory=dict)  # of the model matrices, in a fit: see `spans`
 
     def to_json(self) -> str:
         """The coding as text, for a Dataset's attrs."""
-        return json.dumps(asdict(self))
+        return json.dumps(vars(self))
 
     @classmethod
     def from_json(cls, text: str) -> "Coding":
@@ -42,13 +50,30 @@ class Coding:
 
     def term_predictors(self) -> dict[str, list[str]]:
         """The coordinates behind each term."""
-        return {term: [n for text in self.variables[term] for n in names_in(text)[0]] for term in self.terms}
+        return {
+            term: [name for text in self.variables[term] for name in names_in(text, self.predictors)[0]]
+            for term in self.terms
+        }
 
-    def matrix(self, values: Mapping[str, Any]) -> np.ndarray:
-        """Rows of the fixed-effects matrix for new values of the predictors."""
+    def columns(self, values: Mapping[str, Any]) -> "Columns":
+        """All the fixed columns, aliased ones included, for new values of the predictors."""
         columns = {name: typed_column(values[name], kind, name) for name, kind in self.predictors.items()}
         n_rows = len(next(iter(columns.values()), [0]))
-        return Columns(parse(self.formula).fixed, columns, self.states, n_rows).matrix()
+        return Columns(parse(self.formula).fixed, columns, self.states, n_rows, self.dialect)
+
+    def matrix(self, values: Mapping[str, Any]) -> np.ndarray:
+        """Rows of the fixed-effects matrix for new values of the predictors; NaN in an empty cell."""
+        return self.estimable(self.columns(values).matrix())
+
+    def estimable(self, rows: np.ndarray) -> np.ndarray:
+        """Weights on all the columns as weights on the coefficients; NaN where the trials cannot tell their value."""
+        if not self.aliased:
+            return rows
+        dropped = [alias["position"] for alias in self.aliased.values()]
+        weights = np.array([alias["weights"] for alias in self.aliased.values()]).T
+        kept = np.delete(rows, dropped, axis=-1)
+        rest = without_rounding(rows[..., dropped] - kept @ weights, np.abs(kept) @ np.abs(weights))
+        return np.where(rest.any(axis=-1, keepdims=True), np.nan, kept)
 
 
 def typed_column(values: Any, kind: Mapping[str, Any], name: str) -> Column:
@@ -57,10 +82,10 @@ def typed_column(values: Any, kind: Mapping[str, Any], name: str) -> Column:
         return np.asarray(values, dtype=float)
     codes, seen = pd.factorize(np.asarray(values, dtype=object))
     labels = [level_label(level) for level in seen]
-    unknown = [label for label in labels if label not in kind["levels"]]
-    if unknown:
-        raise ValueError(f"{name!r} has no level {unknown[0]!r} in this fit. Use one of {kind['levels']}.")
-    positions = np.array([kind["levels"].index(label) for label in labels], dtype=int)[codes]
+    places = {label: place for place, label in enumerate(kind["levels"])}
+    if unknown := [label for label in labels if label not in places] + [None] * bool((codes < 0).any()):
+        raise ValueError(f"{name!r} has no level {unknown[0]!r} in this fit. Use one of {listed(kind['levels'])}.")
+    positions = np.array([places[label] for label in labels], dtype=int)[codes]
     if "numbers" in kind:
         return np.asarray(kind["numbers"], dtype=float)[positions]
     return pd.Categorical.from_codes(positions, kind["levels"])
@@ -69,20 +94,34 @@ def typed_column(values: Any, kind: Mapping[str, Any], name: str) -> Column:
 class Columns:
     """The model-matrix columns of one part of a formula."""
 
-    def __init__(self, part: Part, columns: Mapping[str, Column], states: dict[str, State], n_rows: int) -> None:
+    def __init__(
+        self, part: Part, columns: Mapping[str, Column], states: dict[str, State], n_rows: int, dialect: int = DIALECT
+    ) -> None:
+        terms = expand(part.grammar, dialect)
         self.n_rows = n_rows
         self.labels = [unquote(text) for text in part.variables]
-        self.values = [evaluate(text, columns, states.setdefault(text, {})) for text in part.variables]
-        for label, value in zip(self.labels, self.values):
-            _check(label, value)
-        structure = _structure(part.grammar, tuple(_shape(value) for value in self.values))
-        self.pieces = [column for _, own in structure for column in own]
-        self.names = [":".join(map(self._name, column)) or INTERCEPT for column in self.pieces]
+        self.values: list[np.ndarray | Factor] = []
+        shapes: list[Shape] = []
+        for text, label in zip(part.variables, self.labels):
+            self.values.append(evaluate(text, columns, states.setdefault(text, {})))
+            shapes.append(_checked_shape(label, self.values[-1]))
+            if sum(size - 1 for _, size in shapes) > MAX_COLUMNS:
+                raise self._too_wide(shapes)
+        try:
+            layout = lay_out(terms, tuple(shapes))
+        except ValueError:
+            raise self._too_wide(shapes) from None
+        self.pieces: list[tuple[Piece, ...]] = []
         self.terms: dict[str, list[int]] = {}
         self.variables: dict[str, tuple[int, ...]] = {}
-        for variables, own in structure:
+        for variables, own in layout:
             label = ":".join(self.labels[v] for v in variables) or INTERCEPT
-            self.terms[label], self.variables[label] = [self.pieces.index(c) for c in own], variables
+            if label in self.terms:
+                raise ValueError(f"Two terms of the formula are both called {label!r}. Rename the coordinate.")
+            self.terms[label] = list(range(len(self.pieces), len(self.pieces) + len(own)))
+            self.variables[label] = variables
+            self.pieces += own
+        self.names = [":".join(map(self._name, column)) or INTERCEPT for column in self.pieces]
 
     def matrix(self, contrasts: str | None = None) -> np.ndarray:
         """The columns, with every factor coded by `contrasts` if that is given."""
@@ -90,13 +129,42 @@ class Columns:
         for row, column in zip(out, self.pieces):
             for variable, reduced, position in column:
                 value = self.values[variable]
-                if isinstance(value, Factor):
-                    count = len(value.values.categories)
-                    codes = _contrasts(contrasts or value.contrasts, count) if reduced else np.eye(count)
+                if not isinstance(value, Factor):
+                    row *= value.reshape(self.n_rows, -1)[:, position]
+                elif reduced:
+                    codes = contrasts or value.contrasts
+                    codes = contrast_matrix(codes, len(value.values.categories)) if isinstance(codes, str) else codes
                     row *= codes[value.values.codes, position]
                 else:
-                    row *= value.reshape(self.n_rows, -1)[:, position]
+                    row *= value.values.codes == position
         return out.T
+
+    def without(self, dropped: Collection[int]) -> "Columns":
+        """The other columns."""
+        kept = {old: new for new, old in enumerate(i for i in range(len(self.pieces)) if i not in dropped)}
+        out = copy.copy(self)
+        out.pieces, out.names = [self.pieces[i] for i in kept], [self.names[i] for i in kept]
+        out.terms = {term: [kept[i] for i in own if i in kept] for term, own in self.terms.items()}
+        return out
+
+    def complete(self) -> "Columns":
+        """The same columns at made-up trials, which fill every cell of every term and so leave none aliased."""
+        sizes = [_shape(value)[1] for value in self.values]
+        cells = [
+            dict(zip(variables, cell))
+            for variables in self.variables.values()
+            for cell in np.ndindex(*(sizes[v] for v in variables))
+        ]
+        out = copy.copy(self)
+        out.n_rows, out.values = len(cells), []
+        for v, value in enumerate(self.values):
+            codes = np.array([cell.get(v, -1) for cell in cells])
+            if isinstance(value, Factor):
+                levels = pd.Categorical.from_codes(codes.clip(0), value.values.categories)
+                out.values.append(Factor(levels, value.contrasts))
+            else:
+                out.values.append((codes[:, None] == np.arange(sizes[v])).astype(float))
+        return out
 
     def empty_cell(self, rows: np.ndarray | slice = slice(None)) -> str | None:
         """Name a combination of levels that a term needs and that has no trial among `rows`."""
@@ -110,7 +178,7 @@ class Columns:
                     return f"the cell {', '.join(levels)} of {term}"
         return None
 
-    def _name(self, piece: _Piece) -> str:
+    def _name(self, piece: Piece) -> str:
         variable, reduced, position = piece
         label, value = self.labels[variable], self.values[variable]
         if not isinstance(value, Factor):
@@ -118,74 +186,42 @@ class Columns:
         levels = value.values.categories
         if not reduced:
             return f"{label}[{levels[position]}]"
+        if not isinstance(value.contrasts, str):
+            return f"{label}[{position + 1}]"
+        if value.contrasts == "SAS":
+            return f"{label}[T.{levels[position]}]"
         if value.contrasts == "poly":
             return f"{label}[{['.L', '.Q', '.C'][position] if position < 3 else f'^{position + 1}'}]"
         return f"{label}[{value.contrasts[0].upper()}.{levels[position + (value.contrasts != 'sum')]}]"
 
+    def _too_wide(self, shapes: list[Shape]) -> ValueError:
+        (is_factor, size), label = max(zip(shapes, self.labels), key=lambda pair: pair[0][1])
+        return ValueError(
+            f"The formula needs more than {MAX_COLUMNS:,} coefficients, which is the limit; its widest variable, "
+            f"{label}, has {size:,} {'levels' if is_factor else 'columns'}. Use fewer interactions, keep a measurement "
+            "numeric, and make a factor with many levels a grouping factor, as in (1|item)."
+        )
 
-def _check(label: str, value: np.ndarray | Factor) -> None:
+
+def _checked_shape(label: str, value: np.ndarray | Factor) -> Shape:
     if isinstance(value, Factor):
         if len(value.values.categories) < 2:
             raise ValueError(
-                f"The factor {label!r} has only one level, {list(value.values.categories)}, so it has no effect "
+                f"The factor {label!r} has only one level, {listed(value.values.categories)}, so it has no effect "
                 "to estimate. Remove it from the formula, or include trials of another level."
             )
         if (value.values.codes < 0).any():
-            raise ValueError(f"{label} takes a value outside its levels, {list(value.values.categories)}.")
+            raise ValueError(f"{label} takes a value outside its levels, {listed(value.values.categories)}.")
     elif not np.isfinite(value).all():
         count = np.count_nonzero(~np.isfinite(value.reshape(len(value), -1)).all(axis=1))
         raise ValueError(
             f"{label} is infinite or undefined in {count} of {len(value)} trials. Correct those values, "
             "or select the other trials."
         )
+    return _shape(value)
 
 
-def _shape(value: np.ndarray | Factor) -> tuple[bool, int]:
+def _shape(value: np.ndarray | Factor) -> Shape:
     if isinstance(value, Factor):
         return True, len(value.values.categories)
     return False, 1 if value.ndim == 1 else value.shape[1]
-
-
-@lru_cache(maxsize=256)
-def _structure(grammar: str, shapes: tuple[tuple[bool, int], ...]) -> _Structure:
-    """Each term's variables and columns, as formulaic lays them out for variables of these shapes."""
-    if grammar in ("1", "1 + 1"):
-        return (((), ((),)),)
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-
-    frame = pd.DataFrame(index=[0])
-    context = {}
-    for v, (is_factor, size) in enumerate(shapes):
-        if is_factor:
-            frame[f"v{v}"] = pd.Categorical([0], categories=range(size))
-        else:
-            context[f"v{v}"] = {position: np.ones(1) for position in range(size)}
-    try:
-        spec = Formula(grammar).get_model_matrix(frame, context=context).model_spec
-    except FormulaicError:
-        raise ValueError(
-            "Cannot read the formula's terms. Join predictors with +, *, : or /, and put I() around arithmetic."
-        ) from None
-
-    def piece(text: str) -> _Piece:
-        variable, position = text[1:-1].split("[")
-        reduced = position.startswith("T.")
-        return int(variable), reduced, int(position.removeprefix("T.")) - reduced
-
-    if any(f.expr != "1" and not f.expr.startswith("v") for row in spec.structure for f in row.term.factors):
-        raise ValueError("The formula multiplies a term by a number. Put I() around arithmetic, as in I(2 * x).")
-    return tuple(
-        (
-            tuple(int(factor.expr[1:]) for factor in row.term.factors if factor.expr != "1"),
-            tuple(() if name == INTERCEPT else tuple(map(piece, name.split(":"))) for name in row.columns),
-        )
-        for row in spec.structure
-    )
-
-
-@lru_cache(maxsize=64)
-def _contrasts(kind: str, count: int) -> np.ndarray:
-    from formulaic.transforms.contrasts import ContrastsRegistry
-
-    return np.asarray(getattr(ContrastsRegistry, kind)().get_coding_matrix(list(range(count))), dtype=float)

@@ -1,17 +1,24 @@
 """A formula applied to a trial table: the fixed-effects matrix, the grouping factors and each term's test."""
 
+import copy
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from xlmm._design.bases import State
 from xlmm._design.coding import INTERCEPT, Coding, Columns, typed_column
 from xlmm._design.formula import Formula, parse
 from xlmm._design.grouping import GroupingFactor
+from xlmm._design.hypotheses import hypotheses
+from xlmm._design.rank import Aliases, aliases
 from xlmm._design.sparse import SparseDesign, sparse_design
 from xlmm._design.table import describe, fingerprint, group_codes, is_missing, require_columns
-from xlmm._design.variables import Column, State, evaluate, names_in
+from xlmm._design.terms import DIALECT, FIRST_DIALECT, MAX_COLUMNS
+from xlmm._design.variables import Column, evaluate, names_in
+from xlmm._parallel.memory import require_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +33,7 @@ class Design:
     rows: np.ndarray
     missing: dict[str, int]  # trials without a value, per predictor
     fingerprint: str
+    notes: tuple[str, ...] = ()  # what the user is to be warned of, once
 
     @cached_property
     def sparse(self) -> SparseDesign:
@@ -38,10 +46,10 @@ class Design:
 
 
 def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None) -> Design:
-    """Apply a formula to a table with a row per trial, with the levels of a `known` coding if one is given."""
+    """Apply a formula to a table with a row per trial, with the meaning that it has in a `known` coding, if given."""
     parsed = parse(formula)
-    fixed_names, as_factors = _names(parsed.fixed.variables)
-    other_names, _ = _names([*parsed.offsets, *(text for bar in parsed.bars for text in bar.effects.variables)])
+    fixed_names, as_factors = _names(parsed.fixed.variables, table if known is None else known.predictors)
+    other_names, _ = _names([*parsed.offsets, *(v for bar in parsed.bars for v in bar.effects.variables)], table)
     used = list(dict.fromkeys([*fixed_names, *other_names, *(name for bar in parsed.bars for name in bar.group)]))
     require_columns(table, used)
     gaps = {name: is_missing(table[name]) for name in used}
@@ -57,20 +65,33 @@ def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None)
     if known is not None:
         kinds |= known.predictors | known.states.get("", {})
     values = {name: typed_column(kept[name], kind, name) for name, kind in kinds.items()}
+    dialect, states = (DIALECT, {}) if known is None else (known.dialect, copy.deepcopy(known.states))
     # The empty name, which no variable can have, keeps the levels of predictors that are only in random terms.
-    states: dict[str, State] = {"": {name: kinds[name] for name in other_names if name not in fixed_names}}
-    columns = Columns(parsed.fixed, values, states, len(rows))
-    x = columns.matrix()
-    _check_fixed(columns, x)
-    factors = _grouping_factors(parsed, kept, values, states)
-    groups = {factor.name: len(factor.levels) for factor in factors}
-    predictors = {name: kinds[name] for name in fixed_names}
-    tests = _hypotheses(columns, x)
-    typed = {term: [parsed.fixed.variables[v] for v in own] for term, own in columns.variables.items()}
-    coding = Coding(formula, predictors, states, columns.names, columns.terms, typed, tests, groups, len(table))
+    states[""] = {name: kinds[name] for name in other_names if name not in fixed_names}
+    notes: list[str] = []
+    every = Columns(parsed.fixed, values, states, len(rows), dialect)
+    columns, x, found = _independent(every)
+    factors = _grouping_factors(parsed, kept, values, states, dialect, notes)
+    tests = hypotheses(every, x, found) if known is None else known.hypotheses
+    coding = Coding(
+        formula,
+        {name: kinds[name] for name in fixed_names},
+        states,
+        columns.names,
+        columns.terms,
+        {term: [parsed.fixed.variables[v] for v in own] for term, own in columns.variables.items()},
+        tests,
+        {factor.name: len(factor.levels) for factor in factors},
+        len(table),
+        dialect,
+        {every.names[i]: {"position": i, "weights": w} for i, w in zip(found.dropped, found.weights.T.tolist())},
+        _why_aliased(every, found) if found.dropped else "",
+        [term for term, own in every.terms.items() if own and term not in tests],
+    )
+    offset = _offset(parsed, values, states, len(rows), dialect)
     numbers = {name: getattr(value, "codes", value) for name, value in values.items()}
     identity = fingerprint({**numbers, **{f"|{f.name}": f.codes for f in factors}, "": rows})
-    return Design(coding, columns, x, factors, _offset(parsed, values, states, len(rows)), rows, missing, identity)
+    return Design(coding, columns, x, factors, offset, rows, missing, identity, (*_notes(coding, every), *notes))
 
 
 def check_gaussian(design: Design) -> None:
@@ -90,54 +111,100 @@ def check_gaussian(design: Design) -> None:
             )
 
 
-def _names(variables: list[str] | tuple[str, ...]) -> tuple[list[str], set[str]]:
-    found = [names_in(text) for text in variables]
+def _names(variables: Sequence[str], coordinates: Container[str]) -> tuple[list[str], set[str]]:
+    found = [names_in(text, coordinates) for text in variables]
     return list(dict.fromkeys(n for read, _ in found for n in read)), {n for _, cast in found for n in cast}
 
 
-def _offset(parsed: Formula, values: dict[str, Column], states: dict[str, State], n: int) -> np.ndarray:
+def _offset(parsed: Formula, values: dict[str, Column], states: dict[str, State], n: int, dialect: int) -> np.ndarray:
     total = np.zeros(n)
-    for text in parsed.offsets:
-        total = total + np.asarray(evaluate(text, values, states.setdefault(text, {})))
+    for text in parsed.offsets if dialect == FIRST_DIALECT else dict.fromkeys(parsed.offsets):
+        own = np.asarray(evaluate(text, values, states.setdefault(text, {})))
+        if own.size != n:
+            raise ValueError(f"{text} has several columns. An offset is one number for each trial.")
+        total = total + own.ravel()
         if not np.isfinite(total).all():
             raise ValueError(f"{text} is infinite or undefined in some trials. Correct them, or select the others.")
     return total
 
 
-def _dependence(matrix: np.ndarray, names: list[str]) -> str | None:
-    """Describe the first column that the columns before it determine."""
-    norms = np.linalg.norm(matrix, axis=0)
-    scaled = matrix / np.where(norms > 0, norms, 1)
-    pivots = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
-    for column in np.flatnonzero(np.r_[pivots, np.zeros(len(names) - len(pivots))] < 1e-7):
-        weights = np.linalg.lstsq(scaled[:, :column], scaled[:, column], rcond=None)[0]
-        others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
-        if others in ([], [INTERCEPT]):
-            return f"{names[column]} is constant"
-        return f"{names[column]} is a linear combination of {', '.join(others)}"
-    return None
-
-
-def _check_fixed(columns: Columns, x: np.ndarray) -> None:
-    if not 0 < x.shape[1] < x.shape[0]:
+def _independent(columns: Columns) -> tuple[Columns, np.ndarray, Aliases]:
+    """The fixed columns without those of interactions that the others determine, and their matrix."""
+    n, p = columns.n_rows, len(columns.names)
+    if not 0 < p < n:
         raise ValueError(
-            f"The formula has {x.shape[1]} fixed coefficients for {x.shape[0]} trials. It needs at least one, such "
+            f"The formula has {p} fixed coefficients for {n} trials. It needs at least one, such "
             "as the intercept, and fewer than trials; check that no numeric predictor was read as text."
         )
-    dependence = _dependence(x, columns.names)
-    if dependence and (cell := columns.empty_cell()):
-        raise ValueError(
-            f"There is no trial in {cell}, so the predictors are collinear ({dependence}). Remove the "
-            "interaction, merge levels, or select the levels that are fully crossed."
+    x, found = _matrix(columns)
+    if problem := _collinearity(columns, found):
+        raise ValueError(f"The predictors are collinear: {problem}. Remove one of them from the formula.")
+    return (columns.without(found.dropped), x[:, found.kept], found) if found.dropped else (columns, x, found)
+
+
+def _matrix(columns: Columns) -> tuple[np.ndarray, Aliases]:
+    if (size := columns.n_rows * len(columns.names)) > 1e7:
+        require_memory(48 * size, f"A model matrix of {len(columns.names):,} columns", "Use fewer terms.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        matrix = columns.matrix()
+    if not np.abs(matrix).max() < 1e150:
+        raise ValueError("Some predictors are too large to square. Rescale them.")
+    return matrix, aliases(matrix)
+
+
+def _collinearity(columns: Columns, found: Aliases) -> str | None:
+    """Describe the first aliased column that no gap in the design explains: one outside all interactions."""
+    simple = {i for term, own in columns.terms.items() if len(columns.variables[term]) < 2 for i in own}
+    first = next((i for i in found.dropped if i in simple or not found.kept), None)
+    return None if first is None else _dependence(columns, found, first)
+
+
+def _dependence(columns: Columns, found: Aliases, column: int) -> str:
+    others = [columns.names[found.kept[i]] for i in np.flatnonzero(found.weights[:, found.dropped.index(column)])]
+    if others in ([], [INTERCEPT]):
+        return f"{columns.names[column]} is constant"
+    return f"{columns.names[column]} is a linear combination of {_some(others)}"
+
+
+def _why_aliased(columns: Columns, found: Aliases) -> str:
+    cell = columns.empty_cell()
+    return f"there is no trial in {cell}" if cell else _dependence(columns, found, found.dropped[0])
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
+def _notes(coding: Coding, every: Columns) -> list[str]:
+    notes = [
+        f"In {text}, {state['note']}"
+        for text, calls in coding.states.items()
+        for state in calls.values()
+        if text and "note" in state
+    ]
+    if coding.aliased:
+        sizes = {term: (len(rows), len(every.terms[term])) for term, rows in coding.hypotheses.items()}
+        partly = [f"{term} on {kept} of its {full} df" for term, (kept, full) in sizes.items() if kept < full]
+        untestable = [term for term in coding.untestable if term != INTERCEPT]
+        notes.append(
+            f"Not every effect can be estimated, since {coding.why_aliased}. As in lme4, the fit leaves out "
+            f"{_some(list(coding.aliased))}, which can change what the other coefficients mean. "
+            + f"Only the estimable part is tested of {_some(partly)}. " * bool(partly)
+            + f"The test of {_some(untestable)} is NaN. " * bool(untestable)
+            + "Compare the cells that have trials with contrast(..., by=...)."
         )
-    if dependence:
-        raise ValueError(f"The predictors are collinear: {dependence}. Remove one of them from the formula.")
+    return notes
 
 
 def _grouping_factors(
-    parsed: Formula, table: pd.DataFrame, values: dict[str, Column], states: dict[str, State]
+    parsed: Formula,
+    table: pd.DataFrame,
+    values: dict[str, Column],
+    states: dict[str, State],
+    dialect: int,
+    notes: list[str],
 ) -> tuple[GroupingFactor, ...]:
-    factors = []
+    factors, n_parameters = [], 0
     for key in dict.fromkeys(frozenset(bar.group) for bar in parsed.bars):
         bars = [bar for bar in parsed.bars if frozenset(bar.group) == key]
         name = ":".join(bars[0].group)
@@ -149,50 +216,36 @@ def _grouping_factors(
             )
         matrices, effects, blocks = [], [], []  # type: list[np.ndarray], list[str], list[tuple[int, int]]
         for bar in bars:
-            columns = Columns(bar.effects, values, states, len(table))
-            first, size = len(effects), len(columns.names)
-            matrices.append(columns.matrix())
-            repeated = [f"{effect} occurs twice" for effect in columns.names if effect in effects]
-            problem = "a term has no effects" if not size else _dependence(matrices[-1], columns.names)
-            if repeated or problem:
+            columns = Columns(bar.effects, values, states, len(table), dialect)
+            size = len(columns.names)
+            if (n_parameters := n_parameters + (size * (size + 1) // 2 if bar.correlated else size)) > MAX_COLUMNS:
                 raise ValueError(
-                    f"In the random effects of {name!r}, {problem or repeated[0]}. Remove that one; "
-                    "write (0 + x|g) for a slope without an intercept."
+                    f"With {size:,} effects for each {name!r}, the model has more than {MAX_COLUMNS:,} variances and "
+                    "covariances, which is the limit. Remove slopes, or leave out their correlations with ||."
                 )
+            columns, matrix = _random_columns(columns, name, effects, notes)
+            first, size = len(effects), len(columns.names)
+            matrices.append(matrix)
             effects += columns.names
             blocks += [(first, size)] if bar.correlated else [(first + i, 1) for i in range(size)]
         factors.append(GroupingFactor(name, codes, levels, np.hstack(matrices), effects, blocks))
     return tuple(factors)
 
 
-def _hypotheses(columns: Columns, x: np.ndarray) -> dict[str, list[list[float]]]:
-    """Each term's columns under sum coding, as weights on X's coefficients.
-
-    The rows are combined into lmerTest's, since a wide term's denominator degrees of freedom depend on them:
-    one per treatment contrast or, for a model's only term, the sequential contrasts.
-    """
-    treatment = columns.matrix("treatment")
-    to_sum = _change_of_basis(columns.matrix("sum"), x)
-    to_treatment = _change_of_basis(treatment, x)
-    sum_of_treatment = to_sum @ np.linalg.inv(to_treatment)
-    out = {}
-    for term, own in columns.terms.items():
-        if term == INTERCEPT or not own:
-            rows = to_sum[own]
-        elif len(set(columns.terms) - {INTERCEPT}) == 1:
-            upper = np.linalg.qr(x, mode="r")
-            rows = (upper / np.diag(upper)[:, None])[own] if len(own) > 1 else to_treatment[own]
-        else:
-            rows = np.linalg.solve(sum_of_treatment[np.ix_(own, own)], to_sum[own])
-        if own:
-            out[term] = rows.tolist()
-    return out
-
-
-def _change_of_basis(basis: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """M with x = basis @ M. Its entries depend on the coding alone, so tiny ones are rounding error."""
-    if np.array_equal(basis, x):
-        return np.eye(x.shape[1])
-    norms, sizes = np.linalg.norm(basis, axis=0), np.linalg.norm(x, axis=0)
-    scaled = np.linalg.lstsq(basis / norms, x / sizes, rcond=None)[0]
-    return np.where(np.abs(scaled) < 1e-10, 0, scaled) * sizes / norms[:, None]
+def _random_columns(columns: Columns, group: str, earlier: list[str], notes: list[str]) -> tuple[Columns, np.ndarray]:
+    """One bar's effects and their matrix, without those of interactions that the others determine."""
+    problem: str | None = "a term has no effects"
+    if columns.names:
+        matrix, found = _matrix(columns)
+        repeated = (f"{effect} occurs twice" for effect in columns.names if effect in earlier)
+        problem = _collinearity(columns, found) or next(repeated, None)
+    if problem:
+        raise ValueError(
+            f"In the random effects of {group!r}, {problem}. Remove that one; "
+            "write (0 + x|g) for a slope without an intercept."
+        )
+    if not found.dropped:
+        return columns, matrix
+    dropped = _some([columns.names[i] for i in found.dropped])
+    notes.append(f"The random effects of {group!r} leave out {dropped}, since {_why_aliased(columns, found)}.")
+    return columns.without(found.dropped), matrix[:, found.kept]

@@ -6,13 +6,26 @@ from functools import lru_cache
 
 NAME = r"`[^`]+`|(?:[^\W\d]|\.(?!\d))[\w.]*"
 STRING = r"'[^']*'|\"[^\"]*\""
-_TOKEN = re.compile(rf"\s*({NAME}|{STRING}|\d+\.?\d*(?:[eE][-+]?\d+)?|\|\||\*\*|%in%|\S)")
+NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d+)?"
+PACKAGE = r"(?:base|stats|splines|lme4|MASS)::"
+_TOKEN = re.compile(rf"((?:{PACKAGE})?(?:{NAME})|{STRING}|{NUMBER}|\|\||\*\*|::|%in%|\S)")
+_OFFSET = re.compile(rf"(?:{PACKAGE})?offset\s*\(")
+_MAX_LENGTH = 20_000
+_MAX_DEPTH = 50  # of parentheses, and of nested grouping factors
+_ADVICE = {
+    ".": "R's dot, for all other columns, is not supported. Name each predictor.",
+    "$": "Name a coordinate alone, without the data and a $.",
+    "[": "Indexing is not supported. Leave it out, or compute the predictor first and add it as a coordinate.",
+    "{": "Write I(...) in place of braces.",
+    "::": "Leave the package's name out.",
+    "~": "A formula has one ~, outside all parentheses.",
+}
 _OPERATORS = {"+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")"}
 
 
 @dataclass(frozen=True)
 class Part:
-    """Terms in formulaic's grammar, in which `v0`, `v1`, ... stand for the variables as typed."""
+    """Terms as `terms.expand` reads them, in which `v0`, `v1`, ... stand for the variables as typed."""
 
     grammar: str
     variables: tuple[str, ...]
@@ -41,6 +54,8 @@ def parse(formula: str) -> Formula:
     """Parse a formula such as `~ a * b + (1 + a | subject) + (1 | item)`."""
     if not isinstance(formula, str):
         raise ValueError(f"The formula must be text such as '~ condition + (1|subject)', not {formula!r}.")
+    if len(formula) > _MAX_LENGTH:
+        raise ValueError(f"The formula has {len(formula):,} characters, and the limit is {_MAX_LENGTH:,}. Shorten it.")
     return _parse(formula)
 
 
@@ -56,13 +71,13 @@ def _parse(formula: str) -> Formula:
     for sign, term in _summands(sides[-1], formula):
         inside = _unwrap(term)
         is_bar = len(inside) < len(term) and len(_split(inside, "|", "||")) > 1
-        is_offset = len(term) == 1 and re.match(r"offset\s*\(", term[0])
+        is_offset = len(inside) == 1 and _OFFSET.match(inside[0])
         if sign == "-" and (is_bar or is_offset):
             raise ValueError(f"{''.join(term)} is subtracted in {formula!r}. Add it with +, or leave it out.")
         if is_bar:
             bars += _bars(inside, formula)
         elif is_offset:
-            offsets.append(term[0])
+            offsets.append(inside[0])
         else:
             fixed += [sign, *term]
     response = "".join(sides[0]) if len(sides) == 2 else ""
@@ -81,11 +96,13 @@ def _tokens(formula: str) -> list[str]:
     depth, call_depth, call_start = 0, -1, 0
     for position, match in enumerate(matches):
         token = match[1]
-        if token == "(" and call_depth < 0 and tokens and re.fullmatch(NAME, tokens[-1]):
+        if token == "(" and call_depth < 0 and tokens and re.fullmatch(rf"(?:{PACKAGE})?(?:{NAME})", tokens[-1]):
             call_depth, call_start = depth, matches[position - 1].start(1)
         depth += (token == "(") - (token == ")")
         if depth < 0:
             break
+        if depth > _MAX_DEPTH:
+            raise ValueError(f"The formula's parentheses are more than {_MAX_DEPTH} deep, which is the limit.")
         if call_depth < 0:
             tokens.append(token)
         elif depth == call_depth:
@@ -109,14 +126,20 @@ def _split(tokens: list[str], *separators: str) -> list[list[str]]:
 
 
 def _summands(tokens: list[str], formula: str) -> list[tuple[str, list[str]]]:
-    signed = [
-        ("-" if position else "+", term, position == 0 and len(terms) > 1)
-        for terms in (_split(piece, "-") for piece in _split(tokens, "+"))
-        for position, term in enumerate(terms)
-    ]
-    if any(not term and not before_minus for _, term, before_minus in signed):
+    """Each term with its sign. A + may be doubled, and a sum in parentheses may hold bars and offsets."""
+    signed = [(position > 0, term) for piece in _split(tokens, "+") for position, term in enumerate(_split(piece, "-"))]
+    if not signed[-1][1] or any(minus and not term for minus, term in signed):
         raise ValueError(f"A + or - in {formula!r} has no term beside it. Remove it, or add the term.")
-    return [(sign, term) for sign, term, _ in signed if term]
+    out: list[tuple[str, list[str]]] = []
+    for minus, term in signed:
+        inside = _unwrap(term)
+        holds_others = any(token in ("|", "||") or _OFFSET.match(token) for token in inside)
+        is_sum = len(_split(inside, "+", "-")) > 1 and len(_split(inside, "|", "||")) == 1
+        if holds_others and is_sum and not minus:
+            out += _summands(inside, formula)
+        elif term:
+            out.append(("-" if minus else "+", term))
+    return out
 
 
 def _unwrap(tokens: list[str]) -> list[str]:
@@ -128,8 +151,9 @@ def _unwrap(tokens: list[str]) -> list[str]:
 
 def _bars(tokens: list[str], formula: str) -> list[Bar]:
     sides = _split(tokens, "|", "||")
-    names = [[_group_name(name) for name in _split(_unwrap(level), ":")] for level in _split(_unwrap(sides[-1]), "/")]
-    if len(sides) != 2 or not sides[0] or not all(all(level) for level in names):
+    levels = _split(_unwrap(sides[-1]), "/")
+    names = [[n for name in _split(_unwrap(level), ":") for n in _group_names(name)] for level in levels]
+    if len(sides) != 2 or not sides[0] or not all(all(level) for level in names) or len(levels) > _MAX_DEPTH:
         raise ValueError(
             f"Cannot read the random term ({' '.join(tokens)}). Write (effects | group), where the group is a "
             "coordinate, a:b or a/b, with one term for each crossed factor."
@@ -139,9 +163,16 @@ def _bars(tokens: list[str], formula: str) -> list[Bar]:
     return [Bar(effects, group, "||" not in tokens) for group in groups]
 
 
-def _group_name(tokens: list[str]) -> str:
-    match = len(tokens) == 1 and re.fullmatch(rf"({NAME})|(?:as\.)?factor\(\s*({NAME})\s*\)", tokens[0])
-    return unquote(match[1] or match[2]) if match else ""
+def _group_names(tokens: list[str]) -> list[str]:
+    """The coordinates in `g`, `factor(g)`, `Q("g")` or `interaction(g, h)`; an empty name for anything else."""
+    text = tokens[0] if len(tokens := _unwrap(tokens)) == 1 else ""
+    if match := re.fullmatch(rf"({NAME})|(?:as\.factor|factor|C)\(\s*({NAME})\s*\)", text):
+        return [unquote(match[1] or match[2])]
+    if match := re.fullmatch(rf"Q\(\s*({STRING})\s*\)", text):
+        return [match[1][1:-1]]
+    if match := re.fullmatch(rf"interaction\(((?:\s*(?:{NAME})\s*,)*\s*(?:{NAME})\s*)\)", text):
+        return [unquote(name) for name in re.findall(NAME, match[1])]
+    return [""]
 
 
 def _part(tokens: list[str], formula: str) -> Part:
@@ -153,17 +184,15 @@ def _part(tokens: list[str], formula: str) -> Part:
                 f"A bar in {formula!r} is not in a term of its own. Add each random term in parentheses, "
                 "as in '~ condition + (1 + condition|subject)'."
             )
-        if re.match(r"offset\s*\(", token):
+        if _OFFSET.match(token):
             raise ValueError(f"{token} is inside another term of {formula!r}. Add it as a term of its own.")
-        if re.match(NAME, token):
-            key = unquote(token) if re.fullmatch(NAME, token) else re.sub(r"\s", "", token)
+        if re.match(NAME, token) and token != ".":
+            key = unquote(token) if re.fullmatch(NAME, token) else "".join(_TOKEN.findall(token))
             number, _ = variables.setdefault(key, (len(variables), token))
             grammar.append(f"v{number}")
-        elif token in _OPERATORS or re.fullmatch(r"\d", token):
+        elif token in _OPERATORS or re.fullmatch(NUMBER, token, re.ASCII):
             grammar.append(token)
         else:
-            raise ValueError(
-                f"Cannot read {token!r} in the formula {formula!r}. Put backticks around an odd name, "
-                "and I() around arithmetic."
-            )
+            advice = _ADVICE.get(token, "Put backticks around an odd name, and I() around arithmetic.")
+            raise ValueError(f"Cannot read {token!r} in the formula {formula!r}. {advice}")
     return Part(" ".join(grammar), tuple(text for _, text in variables.values()))

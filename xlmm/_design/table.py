@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._design.variables import level_label
+from xlmm._design.factors import level_label
 from xlmm._parallel.cluster import open_client
 
 
@@ -52,7 +52,7 @@ def is_missing(column: pd.Series) -> np.ndarray:
 
 
 def describe(column: pd.Series, as_factor: bool) -> dict[str, Any]:
-    """A predictor's levels if it is a factor, else its mean and standard deviation."""
+    """A predictor's levels if it is a factor, else its mean and standard deviation, and its values if it has two."""
     column = column.infer_objects()
     if isinstance(column.dtype, pd.CategoricalDtype):
         return {"levels": [level_label(level) for level in column.cat.remove_unused_categories().cat.categories]}
@@ -67,8 +67,10 @@ def describe(column: pd.Series, as_factor: bool) -> dict[str, Any]:
         if as_factor:
             numbers = np.unique(column.to_numpy())
             return {"levels": [level_label(n) for n in numbers.astype(object)], "numbers": numbers.tolist()}
-        with np.errstate(invalid="ignore"):
-            return {"mean": float(values.mean()), "sd": float(values.std(ddof=1))}
+        low, high = float(values.min()), float(values.max())
+        two = {"values": [low, high]} if low < high and not ((values > low) & (values < high)).any() else {}
+        with np.errstate(invalid="ignore", over="ignore"):
+            return {"mean": float(values.mean()), "sd": float(values.std(ddof=1)), **two}
     return {"levels": sorted({level_label(level) for level in column.unique()})}
 
 

@@ -80,7 +80,7 @@ def as_factor(state: State, x: Any, levels: Any = None) -> pd.Categorical:
     if "levels" not in state:
         seen = values.categories
         wanted = list(seen) if levels is None else _labels(levels)
-        if len(lacking := seen.difference(wanted)):
+        if levels is not None and len(lacking := seen.difference(wanted)):
             raise TypeError(f"its levels leave out {listed(lacking)}; name them too, or select the other trials")
         state["levels"] = [level for level in wanted if level in seen]
     return values.set_categories(state["levels"])

@@ -87,6 +87,9 @@ def evaluate(text: str, columns: Mapping[str, Column], state: State) -> np.ndarr
     tree = _tree(text)
     if not tree.read:
         raise ValueError(f"{text} in the formula is a constant. Use a coordinate along the trials in it.")
+    if isinstance(tree.root, ast.Name):
+        column = columns[tree.read[0]]
+        return Factor(column) if isinstance(column, pd.Categorical) else column
     try:
         with np.errstate(all="ignore"):
             result = _value(tree.root, tree, columns, state)

@@ -119,6 +119,8 @@ def prepare(
     given = None if weights is None or noise else as_weights(weights, data, table, dim)
     design = weighted_design(formula, table, given)
     record.check_design(design, totals is not None)
+    for note in design.notes:
+        warn(note)
     if design.missing:
         causes = ", ".join(f"{count} lack {name!r}" for name, count in design.missing.items())
         dropped = (len(table) if given is None else np.count_nonzero(given)) - len(design.rows)

@@ -41,7 +41,7 @@ IDIOMS = [text.strip() for text in R_IDIOMS.replace("\n", ";").split(";") if tex
 @pytest.fixture(scope="module")
 def answers(tmp_path_factory):
     require_r()
-    folder, formulas = tmp_path_factory.mktemp("r"), [*CORPUS, *IDIOMS]
+    folder, formulas = tmp_path_factory.mktemp("r"), list(dict.fromkeys([*CORPUS, *IDIOMS]))
     TABLE.to_csv(folder / "table.csv", index=False)
     (folder / "formulas.json").write_text(json.dumps(formulas))
     script = Path(__file__).with_name("model_matrix.R")

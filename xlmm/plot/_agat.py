@@ -11,6 +11,7 @@ from matplotlib.patches import Rectangle
 from xlmm._methods.roi import field_power
 from xlmm._methods.roi.analysis import SOURCES, read_cells, source_wave
 from xlmm._methods.roi.region import axis_values, search_region
+from xlmm._report.labels import label
 from xlmm.plot import _style as style
 
 _WINDOW = "#E69F00"
@@ -58,10 +59,10 @@ def agat(
         cells = read_cells(data, record["conditions"], record["unit"], record["dim"])
     wave = data[0].copy(data=source_wave(data.values, record["source"], cells))
     ax = style.axes(ax)
-    label = style.with_units(str(data.name or "signal"), roi.attrs.get("units", ""))
+    quantity = style.with_units(str(data.name or "signal"), roi.attrs.get("units", ""))
     if len(axes) > 1 and conditions is None:
         shown = sorted(axes, key=lambda d: d == "time")[-2:]
-        _image(ax, wave, {d: axes[d] for d in shown}, place, record, label)
+        _image(ax, wave, {d: axes[d] for d in shown}, place, record, quantity)
     else:
         along = "time" if "time" in axes else list(axes or dims)[-1]
         x = _waveform(ax, wave, along, place, record)
@@ -71,11 +72,11 @@ def agat(
             for i, level in enumerate(cells.levels):
                 mean = source_wave(trials[cells.condition == i], "agat", None)
                 ax.plot(np.sort(x), mean[np.argsort(x)], lw=1, label=level, **style.line_style(i))
-        ax.set_ylabel(label)
+        ax.set_ylabel(quantity)
         lines = [*ax.lines, *ax.patches]
         named = [artist for artist in lines if not str(artist.get_label()).startswith("_child")]
         style.legend(ax, named, [str(artist.get_label()) for artist in named])
-    where = ", ".join(f"{d} {_text(data[d].values[i])}" for d, i in place.items())
+    where = ", ".join(f"{d} {_text(data.get_index(d)[i])}" for d, i in place.items())
     ax.set_title(style.literal(f"{SOURCES[record['source']]}, {record['peak']} at {where}"), wrap=True)
     return ax
 
@@ -97,12 +98,13 @@ def _position(data: xr.DataArray, roi: xr.DataArray, dim: str) -> int:
     return int(found[0])
 
 
-def _text(label: object) -> str:
-    return f"{label:.4g}" if isinstance(label, float | np.floating) else str(label)
+def _text(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float | np.floating) else label(value)
 
 
 def _title(wave: xr.DataArray, dim: str) -> str:
-    return style.with_units(dim, "s" if wave[dim].dtype.kind in "mM" else wave[dim].attrs.get("units", ""))
+    units = {"m": "s", "M": "s since 1970"}.get(wave[dim].dtype.kind, wave[dim].attrs.get("units", ""))
+    return style.with_units(dim, units)
 
 
 def _cover(x: np.ndarray, ends: list[float]) -> tuple[float, float]:
@@ -117,7 +119,7 @@ def _waveform(ax: Axes, wave: xr.DataArray, along: str, place: dict[str, int], r
     x = axis_values(wave, along)
     if x is None:
         x, labels = np.arange(wave.sizes[along], dtype=float), wave[along].values.astype(str)
-        ax.set_xticks(x, map(style.literal, labels), rotation=90)
+        ax.set_xticks(x, [style.literal(label(value)) for value in wave.get_index(along)], rotation=90)
         window = [_cover(x, [i, i]) for i in x[np.isin(labels, record["window"][along])]]
     else:
         ax.axvspan(*_cover(x, record["search"][along]), color="0.94", lw=0, label="search range")
@@ -151,7 +153,7 @@ def _field_power(wave: xr.DataArray, along: str, place: dict[str, int], record: 
 
 
 def _image(
-    ax: Axes, wave: xr.DataArray, axes: dict[str, np.ndarray], place: dict[str, int], record: dict, label: str
+    ax: Axes, wave: xr.DataArray, axes: dict[str, np.ndarray], place: dict[str, int], record: dict, quantity: str
 ) -> None:
     (rows, y), (columns, x) = axes.items()
     plane = wave.isel({d: i for d, i in place.items() if d not in axes}).transpose(rows, columns)
@@ -165,4 +167,4 @@ def _image(
     ax.plot(x[place[columns]], y[place[rows]], "o", color="black", mfc="white", label="peak")
     ax.set(xlabel=_title(wave, columns), ylabel=_title(wave, rows))
     ax.legend(fontsize=style.FONT_SIZE - 1)
-    style.add_colorbar(ax, scale, label)
+    style.add_colorbar(ax, scale, quantity)

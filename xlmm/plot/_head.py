@@ -13,10 +13,12 @@ from scipy.spatial import ConvexHull
 
 from xlmm._adjacency.forms import listing
 from xlmm._adjacency.graphs import neighbours
+from xlmm._correction.regions import hypothesis
+from xlmm._report.terms import is_slope
 from xlmm.plot import _style as style
 from xlmm.plot._raster import stat_label
 from xlmm.plot._scene import Dimension, Scene, along, dimension, stage
-from xlmm.plot._traces import coefficient_units
+from xlmm.plot._traces import effect_units
 
 _NO_POSITIONS = "A head needs sensor positions: give the channels x, y and z coordinates, or 10-05 names."
 _FEWEST_TO_INTERPOLATE = 8
@@ -76,7 +78,7 @@ def scalp_map(
             raise ValueError(f"coef is {coef!r}; the coefficients are {listing(scene.ds['coef'].values)}.")
         values = scene.ds["beta"].sel(coef=coef).transpose(*scene.dims).values
         scale = style.colour_scale(scene.average(values, [scene.sensors.name])[_drawn(scene)])
-        units = coefficient_units(scene, [coef])
+        units = effect_units(scene, is_slope(scene.ds, hypothesis(scene.ds, coef)))
         label = f"{coef} ({units})" if units else coef
     ax = draw_scalp(scene, style.axes(ax, 3.6, 3.2), values, scale)
     if colorbar:
@@ -135,7 +137,7 @@ def neighbour_graph(
         ax.scatter(xy[placed, 0], xy[placed, 1], s=6, c=colours[placed], zorder=3)
     ax.set_title(f"Neighbours: {matrix.sum() // 2} links")
     if not placed.all():
-        note = style.literal(f"No position: {listing(sensors.labels[~placed], 6)}")
+        note = style.literal(f"No position: {listing(map(sensors.text, np.flatnonzero(~placed)), 6)}")
         ax.text(0.5, 0, note, transform=ax.transAxes, ha="center", va="top", size=style.FONT_SIZE - 1)
     return ax
 

@@ -11,13 +11,12 @@ import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from xlmm._correction.table import clusters
 from xlmm._report.summary import summary
+from xlmm._report.tables import cluster_table
 from xlmm._schema.version import __version__
 from xlmm.plot._diagnostics import draw_diagnostics
 from xlmm.plot._overview import draw_overview
 from xlmm.plot._scene import stage
-from xlmm.plot._tables import cluster_table
 from xlmm.plot._terms import term_maps, term_names
 
 _HEAD = """<!DOCTYPE html>
@@ -74,7 +73,7 @@ def report(result: xr.Dataset, path: str | os.PathLike, *, alpha: float = 0.05) 
     formula = escape(str(ds.attrs.get("formula", "")))
     parts = [_HEAD, f"<title>xlmm: {formula}</title>\n</head>\n<body>", f"<h1><code>{formula}</code></h1>"]
     if tested:
-        parts += ["<h2>Significant regions</h2>", cluster_table(clusters(ds, alpha), alpha)]
+        parts += ["<h2>Significant regions</h2>", cluster_table(ds, alpha)]
     for term in term_names(ds):
         figure = draw_overview(replace(scene, maps=term_maps(ds, term, list(scene.dims))), managed=False)
         parts += [f"<h2>{escape(term)}</h2>", _image(figure, f"The statistic and estimates of {term}")]

@@ -13,126 +13,29 @@ from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
 from xlmm._correction.options import check_alpha
 from xlmm._model.families import family_of
+from xlmm._report.labels import Axis, along, axis, printed_units
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 from xlmm.plot._terms import Maps, term_maps
 
 
 @dataclass(frozen=True)
-class Dimension:
-    """A feature dimension as it is drawn."""
+class Dimension(Axis):
+    """A feature dimension as it is drawn. Sensors are in scalp order."""
 
-    name: str
-    labels: pd.Index
-    units: str
-    numbers: np.ndarray | None  # None for text
-    order: np.ndarray  # positions in drawing order: ascending, or scalp order
     xy: np.ndarray | None = None  # sensors seen from above
     groups: np.ndarray | None = None  # "Left", "Midline" or "Right", or the sensor type
 
-    @property
-    def title(self) -> str:
-        name = self.name[:1].upper() + self.name[1:]
-        return f"{name} ({self.units})" if self.units else name
-
-    def text(self, position: int) -> str:
-        """One label, without its unit."""
-        if self.numbers is None:
-            return str(self.labels[position])
-        value = self.numbers[position]
-        if value == np.round(value):
-            return f"{value + 0.0:.0f}"
-        steps = np.diff(self.numbers[self.order])
-        step = steps[steps > 0].min(initial=abs(value))
-        decimals = max(0, int(np.ceil(-np.log10(step))) + (step > 0.01))
-        return np.format_float_positional(round(value, decimals) + 0.0, trim="-")
-
-    def describe(self, positions: np.ndarray) -> str:
-        """A selection in words, such as "Cz" or "0.3 to 0.5 s"."""
-        ranks = np.flatnonzero(np.isin(self.order, positions))
-        if self.numbers is not None and len(ranks) > 1 and np.ptp(ranks) == len(ranks) - 1:
-            words = f"{self.text(self.order[ranks[0]])} to {self.text(self.order[ranks[-1]])}"
-        elif len(positions) > 3:
-            return f"mean of {len(positions)} {self.name} values".replace("channel values", "channels")
-        else:
-            words = ("mean of " if len(positions) > 1 else "") + ", ".join(map(self.text, positions))
-        if self.numbers is None:
-            return words
-        words = words.replace("-", "−")
-        return f"{words} {self.units}" if self.units else f"{self.name} {words}"
-
-    def locate(self, wanted: Any) -> np.ndarray:
-        """The positions of a label, a list of labels, or a (start, end) window of numbers."""
-        if isinstance(wanted, xr.DataArray):
-            wanted = wanted.values
-        if isinstance(wanted, slice) or (isinstance(wanted, tuple) and self.numbers is not None):
-            positions = self._window(wanted)
-        else:
-            several = isinstance(wanted, set) or np.ndim(wanted)
-            values = list(wanted) if several else [wanted[()] if isinstance(wanted, np.ndarray) else wanted]
-            positions = np.array(list(dict.fromkeys(self._nearest(value) for value in values)), int)
-        if not len(positions):
-            raise ValueError(f"{self.name}={wanted!r} selects nothing; {self._range()}.")
-        return positions
-
-    def _window(self, window: slice | tuple) -> np.ndarray:
-        if self.numbers is None:
-            return np.arange(len(self.labels))[self.labels.slice_indexer(window.start, window.stop)]  # type: ignore[union-attr]
-        ends = (window.start, window.stop) if isinstance(window, slice) else window
-        if len(ends) != 2:
-            raise ValueError(f"{self.name}={window!r} is not a (start, end) pair; give single values as a list.")
-        low, high = sorted(far if end is None else self._number(end) for end, far in zip(ends, (-np.inf, np.inf)))
-        slack = 1e-6 * np.ptp(self.numbers)
-        return np.flatnonzero((self.numbers >= low - slack) & (self.numbers <= high + slack))
-
-    def _nearest(self, value: Any) -> int:
-        if self.numbers is None:
-            if len(matches := np.flatnonzero(self.labels.astype(str) == str(value))):
-                return int(matches[0])
-        else:
-            distance = np.abs(self.numbers - self._number(value))
-            if distance.min() <= np.diff(self.numbers[self.order]).max(initial=1e-9):
-                return int(distance.argmin())
-        raise ValueError(f"There is no {self.name} {value!r}; {self._range()}.")
-
-    def _number(self, value: Any) -> float:
-        try:
-            if self.labels.dtype.kind == "m" and (isinstance(value, np.timedelta64) or not np.isreal(value)):
-                return pd.Timedelta(value).total_seconds()
-            return value.total_seconds() if hasattr(value, "total_seconds") else float(value)
-        except (TypeError, ValueError):
-            raise ValueError(f"{self.name}={value!r} is not a number; {self._range()}.") from None
-
-    def _range(self) -> str:
-        if self.numbers is None:
-            return f"it has {listing(self.labels)}"
-        return f"it runs from {self.text(self.order[0])} to {self.text(self.order[-1])} {self.units}".rstrip()
-
 
 def dimension(obj: xr.DataArray | xr.Dataset, name: str) -> Dimension:
-    labels = obj.get_index(name)
-    units = str(obj[name].attrs.get("units", ""))
-    if labels.dtype.kind in "iufm" and not scalp.has_positions(obj, name):
-        if labels.dtype.kind == "m":
-            numbers, units = labels.total_seconds().to_numpy(), "s"
-        else:
-            numbers = labels.to_numpy(float)
-        return Dimension(name, labels, units, numbers, np.argsort(numbers, kind="stable"))
-    xy = scalp.top_view(scalp.positions(obj, name))
-    if np.isnan(xy).all():
-        return Dimension(name, labels, "", None, np.arange(len(labels)))
+    plain = Dimension(**vars(axis(obj, name)))
+    if plain.numbers is not None or np.isnan(xy := scalp.top_view(scalp.positions(obj, name))).all():
+        return plain
     xy = xy * min(1, 0.94 / (np.nanmax(np.hypot(*xy.T)) or 1))  # sensors below the equator are drawn inside too
     side = np.select([xy[:, 0] < -0.05, xy[:, 0] <= 0.05, xy[:, 0] > 0.05], [0, 1, 2], 3)
     types = along(obj, "ch_type", name)
     kinds = np.zeros(len(side)) if types is None else pd.factorize(types)[0]
     groups = np.array(["Left", "Midline", "Right", ""])[side] if types is None or not kinds.any() else types
-    return Dimension(name, labels, "", None, np.lexsort((-xy[:, 1], side, kinds)), xy, groups)
-
-
-def along(obj: xr.DataArray | xr.Dataset, coordinate: str, dim: str) -> np.ndarray | None:
-    """A text coordinate's values, if it runs along `dim`."""
-    if coordinate in obj.coords and obj.coords[coordinate].dims == (dim,):
-        return obj.coords[coordinate].values.astype(str)
-    return None
+    return replace(plain, order=np.lexsort((-xy[:, 1], side, kinds)), xy=xy, groups=groups)
 
 
 @dataclass(frozen=True)
@@ -188,8 +91,8 @@ class Scene:
         focus = self.focus if focus is None else focus
         lead, names = values.ndim - len(self.dims), list(self.dims)
         others = tuple(lead + i for i, name in enumerate(names) if name not in keep)
-        for axis in others:
-            values = values.take(focus[names[axis - lead]], axis)
+        for other in others:
+            values = values.take(focus[names[other - lead]], other)
         kept = [name for name in names if name in keep]
         mean = np.asarray(values.mean(axis=others))
         return mean.transpose(*range(lead), *(lead + kept.index(name) for name in keep))
@@ -225,8 +128,8 @@ class Scene:
                 found = list(dict.fromkeys(units if whole else units[self.focus[dim.name]]))
                 if len(found) > 1 and not whole:
                     raise ValueError(f"Channels in {listing(found)} cannot be averaged; choose one kind.")
-                return ", ".join(found).replace("uV", "µV")
-        return str(self.ds.attrs.get("signal_units", "")).replace("uV", "µV")
+                return printed_units(", ".join(found))
+        return printed_units(self.ds.attrs.get("signal_units", ""))
 
 
 def stage(ds: xr.Dataset, term: str | None, alpha: float, selection: Mapping[str, Any]) -> Scene:

@@ -1,39 +1,14 @@
-"""Tables as HTML, with every label escaped."""
+"""The model at one feature as HTML, with every label escaped."""
 
-from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from xlmm._correction.regions import hypothesis
 from xlmm._model.families import family_of
+from xlmm._report.tables import cell, html_table
+from xlmm._report.terms import statistic_name
 from xlmm.plot._scene import Scene
-
-
-def cell(value: Any) -> str:
-    if isinstance(value, list | tuple | np.ndarray):
-        return ", ".join(map(str, value))
-    if isinstance(value, float | np.floating):
-        return "–" if np.isnan(value) else f"{value:.4g}"
-    return str(value)
-
-
-def html_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    def row(tag: str, values: Iterable[Any]) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(cell(value))}</{tag}>" for value in values) + "</tr>"
-
-    return f"<table><thead>{row('th', header)}</thead><tbody>{''.join(row('td', r) for r in rows)}</tbody></table>"
-
-
-def cluster_table(table: pd.DataFrame, alpha: float) -> str:
-    if table.empty:
-        return f"<p>Nothing is significant at p ≤ {alpha:g}.</p>"
-    table = table.assign(sign=table["sign"].map({1: "+", -1: "−"}).fillna(""))
-    # In a table too wide for the page, p must stay in sight and the long lists need not.
-    place = {"term": 0, "sign": 0, "p": 1}
-    table = table[sorted(table, key=lambda name: place.get(name, 2 + isinstance(table[name].iloc[0], list)))]
-    return html_table([str(name).replace("_", " ") for name in table.columns], table.itertuples(index=False))
 
 
 def model_table(scene: Scene) -> str:
@@ -50,10 +25,14 @@ def model_table(scene: Scene) -> str:
             return ""
         return html_table([dim, *columns.values()], zip(ds[dim].values, *map(at, columns)))
 
-    tests = {"F": "F", "df_num": "df", "df_den": "df (error)", "p_term": "p"}
+    if "stat" in ds:
+        names = dict.fromkeys(statistic_name(ds, len(hypothesis(ds, str(term)))) for term in ds["term"].values)
+        tests = {"stat": " or ".join(names), "p": f"p ({scene.maps.correction})"}
+    else:
+        tests = {"F": statistic_name(ds, 2).strip("√()"), "df_num": "df", "df_den": "df (error)", "p_term": "p"}
     parts = [
-        block("term", {"stat": "statistic", "p": f"p ({scene.maps.correction})"} if "stat" in ds else tests),
-        block("coef", {"beta": "estimate", "se": "SE", "df": "df", "t": "t", "p": "p"}),
+        block("term", tests),
+        block("coef", {"beta": "estimate", "se": "SE", "df": "df", "t": statistic_name(ds, 1), "p": "p"}),
         block("random", {"sd": "SD"}),
     ]
     notes = [f"{int(at('n_obs')):,} observations"] if "n_obs" in ds and np.isfinite(at("n_obs")) else []

@@ -9,10 +9,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import special
 
+from xlmm._design.coding import Coding
 from xlmm._model.predict import estimates, predict
+from xlmm._report.labels import label
+from xlmm._report.terms import is_slope
 from xlmm.plot import _style as style
 from xlmm.plot._scene import Scene, stage
-from xlmm.plot._terms import is_slope, tested_weights
 
 
 class Bands(NamedTuple):
@@ -22,6 +24,7 @@ class Bands(NamedTuple):
     values: np.ndarray
     quantity: str
     heading: str | None = None
+    per_unit: bool = False
 
 
 def coefficients(
@@ -125,18 +128,21 @@ def waveforms(
 def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | None = None) -> Bands:
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}; give a coverage between 0 and 1, such as 0.95.")
-    known = list(scene.ds["coef"].values)
-    names = list(scene.maps.coefs if coefs is None else [coefs] if isinstance(coefs, str) else coefs)
-    if not names or any(name not in known for name in names):
-        raise ValueError(f"coefs is {names}; the coefficients are {', '.join(known)}.")
-    if coefs is None and (weights := tested_weights(scene.ds, scene.maps.term)) is not None:
-        found = estimates(scene.ds, weights, level, "contrast")
-        values = np.stack([found[v].transpose("effect", *scene.dims) for v in ("estimate", "lower", "upper")])
-        return Bands(names, values, "Coefficient", "averaged over other factors")
-    rows = [known.index(name) for name in names]
-    beta, se, df = (scene.ds[v].transpose("coef", *scene.dims).values[rows] for v in ("beta", "se", "df"))
-    margin = se * special.stdtrit(df.astype(float), (1 + level) / 2)
-    return Bands(names, np.stack([beta, beta - margin, beta + margin]), "Coefficient")
+    maps, known = scene.maps, Coding.from_json(scene.ds.attrs["design"]).coefs
+    names, weights, heading = maps.effects, maps.weights, "averaged over other factors" if maps.averaged else None
+    if coefs is not None:
+        names, heading = [coefs] if isinstance(coefs, str) else list(coefs), None
+        if not names or any(name not in known for name in names):
+            raise ValueError(f"coefs is {names}; the coefficients are {', '.join(known)}.")
+        weights = np.eye(len(known))[[known.index(name) for name in names]]
+    if set(names) <= set(known) and np.array_equal(weights, np.eye(len(known))[list(map(known.index, names))]):
+        beta, se, df = (scene.ds[v].sel(coef=names).transpose("coef", *scene.dims).values for v in ("beta", "se", "df"))
+        margin = se * special.stdtrit(df.astype(float), (1 + level) / 2)
+        values = np.stack([beta, beta - margin, beta + margin])
+    else:
+        found = estimates(scene.ds, xr.DataArray(weights, {"coef": known}, ("_effect", "coef")), level, "contrast")
+        values = np.stack([found[v].transpose("_effect", *scene.dims) for v in ("estimate", "lower", "upper")])
+    return Bands(names, values, "Coefficient", heading, is_slope(scene.ds, weights))
 
 
 def estimate_bands(
@@ -145,14 +151,14 @@ def estimate_bands(
     found = predict(scene.ds, scene.maps.predictors if by is None else by, level=level, at=at)
     cells = [str(dim) for dim in found["estimate"].dims if dim not in scene.dims]
     values = np.stack([found[v].transpose(*cells, *scene.dims) for v in ("estimate", "lower", "upper")])
-    levels = [[f"{v:.3g}" if isinstance(v, float) else str(v) for v in found[d].values.tolist()] for d in cells]
+    levels = [[f"{v:.3g}" if isinstance(v, float) else label(v) for v in found.get_index(d)] for d in cells]
     names = [", ".join(cell) or "mean" for cell in product(*levels)]
     return Bands(names, values.reshape(3, len(names), *scene.maps.stat.shape), "Estimate", ", ".join(cells))
 
 
 def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
     dim = scene.across
-    units = coefficient_units(scene, bands.names) if bands.quantity == "Coefficient" else scene.units(dim)
+    units = effect_units(scene, bands.per_unit)
     if dim is None:
         x, values = np.zeros(1), scene.average(bands.values, [])[..., None]
         ax.set_xticks([])
@@ -184,9 +190,9 @@ def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
     return ax
 
 
-def coefficient_units(scene: Scene, coefs: list[str]) -> str:
+def effect_units(scene: Scene, per_unit: bool) -> str:
     units = scene.units(scene.across)
-    return f"{units} per unit" if units and all(is_slope(scene.ds, coef) for coef in coefs) else units
+    return f"{units} per unit" if units and per_unit else units
 
 
 def _limits(values: np.ndarray, include_zero: bool) -> tuple[float, float]:

@@ -10,8 +10,7 @@ import ipywidgets as widgets
 import matplotlib as mpl
 import numpy as np
 
-from xlmm._adjacency.forms import listing
-from xlmm._correction.table import clusters
+from xlmm._correction.regions import Region, regions
 from xlmm.plot import _style as style
 from xlmm.plot._canvas import RC, Canvas
 from xlmm.plot._head import draw_scalp
@@ -36,7 +35,7 @@ class Explorer(widgets.VBox):
     def __init__(self, scene: Scene) -> None:
         self._start, self._paused = scene, False
         self._maps = cache(lambda term: term_maps(scene.ds, term, list(scene.dims)))
-        self._regions = cache(lambda alpha: clusters(scene.ds, alpha))
+        self._regions = cache(lambda alpha: regions(scene.ds, alpha))
         self._bands = cache(self._make_bands)
         names = list(dict.fromkeys([*term_names(scene.ds), scene.maps.term]))
         self.term = widgets.Dropdown(options=names, value=scene.maps.term, description="term")
@@ -85,7 +84,7 @@ class Explorer(widgets.VBox):
     def _list_regions(self, _: Any = None) -> None:
         if "stat" not in self._start.ds or not 0 < self.alpha.value < 1:
             return
-        rows = self._regions(self.alpha.value).to_dict("records")
+        rows = self._regions(self.alpha.value)
         first = f"{len(rows)} significant; choose one to jump to its peak" if rows else "None is significant"
         self.regions.options = [(first, -1), *((_describe(self._start, row), i) for i, row in enumerate(rows))]
         self.regions.value = -1
@@ -93,11 +92,11 @@ class Explorer(widgets.VBox):
     def _jump(self, _: Any) -> None:
         if self.regions.value is None or self.regions.value < 0:
             return
-        row = self._regions(self.alpha.value).iloc[self.regions.value]
+        region = self._regions(self.alpha.value)[self.regions.value]
         with self._one_redraw():
-            self.term.value = row["term"]
-            for name, dim in self._start.dims.items():
-                self.places[name].value = int(dim.locate(row[f"peak_{name}"])[0])
+            self.term.value = region.term
+            for name, position in region.peak.items():
+                self.places[name].value = position
 
     def _moved(self, _: Any) -> None:
         if not self._paused:
@@ -142,7 +141,7 @@ def _chooser(dim: Dimension, position: int) -> widgets.Widget:
     look = {"options": options, "value": position, "style": {"description_width": "100px"}}
     if dim.numbers is None:
         return widgets.Dropdown(description=dim.name, **look)
-    description = f"{dim.name} ({dim.units})" if dim.units else dim.name
+    description = f"{dim.name} ({dim.suffix})" if dim.suffix else dim.name
     return widgets.SelectionSlider(description=description, continuous_update=False, layout={"width": "460px"}, **look)
 
 
@@ -153,14 +152,8 @@ def _cursor(scene: Scene, dim: Dimension | None) -> float | None:
     return float(np.flatnonzero(dim.order == position)[0] if dim.numbers is None else dim.numbers[position])
 
 
-def _describe(scene: Scene, row: dict) -> str:
-    """A row of the cluster table on one line."""
-    parts = [f"{row['term']} {({1: '(+)', -1: '(−)'}).get(row['sign'], '')}", f"p = {row['p']:.2g}"]
-    for name, dim in scene.dims.items():
-        start, end = ("start", "end") if name == "time" else (f"{name}_start", f"{name}_end")
-        if start in row:
-            ends = [dim.text(dim.locate(row[key])[0]) for key in (start, end)]
-            parts.append(f"{name} {' to '.join(dict.fromkeys(ends))} {dim.units}".rstrip())
-        else:
-            parts.append(listing(row.get(f"{name}s", row.get(f"{name}es", [])), 5))
-    return "; ".join(parts)
+def _describe(scene: Scene, region: Region) -> str:
+    """A region on one line."""
+    sign = f" ({'+' if region.stat > 0 else '−'})" if region.signed else ""
+    extents = [dim.extent(region.places[name], 5) for name, dim in scene.dims.items()]
+    return "; ".join([region.term + sign, f"p = {region.p:.2g}", *extents])

@@ -1,0 +1,1 @@
+"""What is estimated from a fit and its trials: effects, their intervals, and who made them."""

@@ -8,12 +8,15 @@ import xarray as xr
 
 from xlmm._io.messages import examples, optional, parsing
 from xlmm._io.recording import with_labels
+from xlmm._io.units import LENGTHS, PER_SECOND
+from xlmm._warnings import warn
 
 _LOADED_BYTES = 2**31  # anything larger stays on disk, as a dask array
+_TIME_UNITS = {"s": "s", "sec": "s", "second": "s", "ms": "ms", "msec": "ms", "millisecond": "ms"}
 _PLACES = ("channel", "time", "freq", "x", "y", "z", "ch_type", "ch_unit")
 
 
-def read_array(path: Path, variable: str | None) -> xr.DataArray:
+def read_array(path: Path, variable: str | None, time_unit: str | None) -> xr.DataArray:
     options: dict[str, Any] = {"engine": "h5netcdf"}
     if path.is_dir():
         optional("zarr", "Reading Zarr")
@@ -36,7 +39,7 @@ def read_array(path: Path, variable: str | None) -> xr.DataArray:
     if "trial" in data.dims:
         scalars = {name: c.item() for name, c in data.coords.items() if c.ndim == 0 and name not in _PLACES}
         data = with_labels(data.drop_vars(scalars), scalars)
-    return _in_seconds(data)
+    return _in_metres(_in_seconds(data, time_unit, path))
 
 
 def _signal(dataset: xr.Dataset, variable: str | None, path: Path) -> xr.DataArray:
@@ -46,6 +49,9 @@ def _signal(dataset: xr.Dataset, variable: str | None, path: Path) -> xr.DataArr
         )
     most = max((array.ndim for array in dataset.data_vars.values()), default=0)
     found = [name for name, array in dataset.data_vars.items() if array.ndim == most or name == variable]
+    if len(found) > 1 and variable is None:
+        # A coordinate with a space in its name is saved as an array.
+        found = [name for name in found if " " not in str(name)] or found
     if variable not in found and (variable is not None or len(found) != 1):
         raise ValueError(f"{path} has the arrays {examples(found) or '(none)'}. Choose one with variable=.")
     name = variable or found[0]
@@ -59,12 +65,21 @@ def _labels(values: np.ndarray) -> np.ndarray:
     return np.array([None if value == "" else value for value in labels], dtype=object)
 
 
-def _in_seconds(data: xr.DataArray) -> xr.DataArray:
-    if "time" not in data.indexes:
-        return data
-    time = data["time"]
-    if time.dtype.kind == "m":
+def _in_seconds(data: xr.DataArray, time_unit: str | None, path: Path) -> xr.DataArray:
+    time = data["time"] if "time" in data.indexes else None
+    stated = None if time is None else "s" if time.dtype.kind == "m" else _TIME_UNITS.get(str(time.attrs.get("units")))
+    if time_unit is not None and (time is None or time.dtype.kind not in "iuf" or stated not in (None, time_unit)):
+        warn(f"time_unit={time_unit!r} has no effect on {path}, which has no times or states their unit.")
+    if time is not None and time.dtype.kind == "m":
         return data.assign_coords(time=("time", time.values / np.timedelta64(1, "s"), {"units": "s"}))
-    if time.attrs.get("units") == "ms":
-        return data.assign_coords(time=("time", time.values / 1000, {"units": "s"}))
+    if time is not None and time.dtype.kind in "iuf" and (unit := stated or time_unit):
+        return data.assign_coords(time=("time", time.values / PER_SECOND[unit], time.attrs | {"units": "s"}))
+    return data
+
+
+def _in_metres(data: xr.DataArray) -> xr.DataArray:
+    for axis in "xyz":
+        if axis in data.coords and data[axis].dims == ("channel",):
+            if (factor := LENGTHS.get(str(data[axis].attrs.get("units")), 1)) != 1:
+                data = data.assign_coords({axis: ("channel", data[axis].values * factor, {"units": "m"})})
     return data

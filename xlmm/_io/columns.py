@@ -8,46 +8,23 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from xlmm._design.cells import CODE, GAPS, as_typed, is_number, stray_text
 from xlmm._io.messages import examples
 from xlmm._io.names import names_subject
+from xlmm._schema.storable import as_text as label
 from xlmm._warnings import warn
+
+__all__ = ["MISSING", "convert", "decimal_marks", "is_number", "label", "stray_text", "tidy", "warn_of_slips", "whole"]
 
 MISSING = frozenset({"", "n/a", "N/A", "NA", "NaN", "nan", "#N/A", "<NA>"})
 # Words that can be stimuli or levels mean "missing" only among numbers.
 _MISSING_NUMBER = frozenset({"n/a", "na", "nan", "null", "none", "."})
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\u200b\ufeff]")
-_CODE = re.compile(r"0\d+|\d{16,}")
-_GAPS = " '\u00a0\u202f"
-_NUMBER = {
-    point: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}{_GAPS}]\d{{3}})+)([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?"
-        r"|[-+]?inf(inity)?",
-        re.IGNORECASE,
-    )
-    for point, group in (".,", ",.")
-}
-_DIGITS = {point: str.maketrans({point: ".", group: None} | dict.fromkeys(_GAPS)) for point, group in (".,", ",.")}
+_DIGITS = {point: str.maketrans({point: ".", group: None} | dict.fromkeys(GAPS)) for point, group in (".,", ",.")}
 
 
 def tidy(cell: str) -> str:
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).replace("\u00a0", " ").strip()
-
-
-def label(value: object) -> str | None:
-    """A value as a label, in which 4.0 is 4."""
-    if pd.isna(value):
-        return None
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return str(value)
-
-
-def _as_typed(cell: str) -> str:
-    return cell if cell.isascii() else unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
-
-
-def is_number(cell: str, points: str = ".,") -> bool:
-    return any(_NUMBER[point].fullmatch(_as_typed(cell)) for point in points)
 
 
 def _is_blank(cell: str) -> bool:
@@ -69,7 +46,7 @@ def convert(name: str, cells: Sequence[str], decimal: str | None, source: str) -
         return np.array([None if _is_blank(cell) else cell.capitalize() for cell in cells], dtype=object)
     if names_subject(name):
         cells = [re.sub(r"^(\d+)[.,]0$", r"\1", cell) for cell in cells]
-    elif (filled or set(cells) <= MISSING) and not any(map(_CODE.fullmatch, filled)):
+    elif (filled or set(cells) <= MISSING) and not any(map(CODE.fullmatch, filled)):
         marks = decimal_marks(filled)
         if len(marks) == 2 and decimal is None and (unclear := [cell for cell in filled if "," in cell]):
             raise ValueError(
@@ -83,7 +60,7 @@ def convert(name: str, cells: Sequence[str], decimal: str | None, source: str) -
 
 def _numbers(cells: Sequence[str], point: str) -> np.ndarray:
     digits = _DIGITS[point]
-    values = np.array([np.nan if _is_blank(c) else float(_as_typed(c).translate(digits)) for c in cells])
+    values = np.array([np.nan if _is_blank(c) else float(as_typed(c).translate(digits)) for c in cells])
     return whole(values)
 
 
@@ -91,27 +68,6 @@ def whole(values: np.ndarray) -> np.ndarray:
     """Integers, if that is what all these floats are."""
     exact = bool(np.all(np.abs(values) < 2**53) and np.all(values == np.round(values)))
     return values.astype(np.int64) if exact else values
-
-
-def stray_text(column: pd.Series) -> str | None:
-    """Words for the few cells that keep a column of numbers from being numeric, if that is its state."""
-    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
-        return None
-    counts = column.value_counts()
-    cells = pd.Series([str(cell).strip() for cell in counts.index], dtype=object)
-    if names_subject(column.name) or cells.map(_CODE.fullmatch).any():
-        return None
-    numeric = max((np.array([is_number(c, point) for c in cells], dtype=bool) for point in ".,"), key=np.sum)
-    n_text = counts[~numeric].sum()
-    # A few numbers among words are codes; many different ones are a measure, with words such as "timeout".
-    share = 0.5 if numeric.sum() >= 20 else 0.05
-    if numeric.sum() < 2 or not 0 < n_text <= max(1, share * counts.sum()):
-        return None
-    first = column.index[column.isin(counts.index[~numeric])][0]
-    return (
-        f"column {column.name!r} holds numbers, but {examples(counts.index[~numeric], 3)} "
-        f"(first at {column.index.name or 'row'} {first}) makes it text"
-    )
 
 
 def _look_alikes(column: pd.Series) -> list[list[str]]:
@@ -128,8 +84,9 @@ def warn_of_slips(table: pd.DataFrame, source: str) -> None:
     for name, column in table.items():
         if column.dtype.kind != "O":
             continue
-        if problem := stray_text(column):
-            warn(f"{source}: {problem}, so a model would treat it as a factor. Correct or empty the cell.")
+        codes = names_subject(name) or any(CODE.fullmatch(str(cell)) for cell in column.unique())
+        if not codes and (problem := stray_text(column)):
+            warn(f"{source}: {problem}, so a model would treat it as a factor. Correct or empty such cells.")
         elif groups := _look_alikes(column):
             shown = "; ".join(" and ".join(map(repr, levels)) for levels in groups[:3])
             warn(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._adjacency.labels import sensor_key
 from xlmm._io.columns import label
 from xlmm._io.messages import examples
 from xlmm._io.recording import channel_units, trial_table, with_trials, with_units
@@ -87,9 +88,9 @@ def _describe(axis: np.ndarray, dim: Hashable) -> str:
 def _channels(parts: list[Part]) -> tuple[dict[Hashable, Any], list[np.ndarray]]:
     """The coordinates of all channels together, and where each part's channels lie among them."""
     names = [list(part.data["channel"].values) for part in parts]
-    if all(len({str(name).casefold() for name in own}) == len(own) for own in names):
+    if all(len(set(map(sensor_key, own))) == len(own) for own in names):
         spelling: dict[str, Any] = {}
-        names = [[spelling.setdefault(str(name).casefold(), name) for name in own] for own in names]
+        names = [[spelling.setdefault(sensor_key(name), name) for name in own] for own in names]
     every = pd.Index(list(dict.fromkeys(name for own in names for name in own)))
     if absent := [name for name in every if not all(name in own for own in names)]:
         lacking = [part.source for part, own in zip(parts, names) if len(own) < len(every)]
@@ -102,13 +103,14 @@ def _channels(parts: list[Part]) -> tuple[dict[Hashable, Any], list[np.ndarray]]
         for part, own in zip(parts, names)
     ]
     table = pd.concat(tables).drop(columns=["channel", "ch_unit"], errors="ignore")
-    coords: dict[Hashable, Any] = {"channel": ("channel", every.to_numpy())}
+    attrs = {name: coord.attrs for part in parts[::-1] for name, coord in part.data.coords.items()}
+    coords: dict[Hashable, Any] = {"channel": ("channel", every.to_numpy(), attrs.get("channel"))}
     for name, column in table.items():
         grouped = column.groupby(level=0)
         if name in ("x", "y", "z"):
             coords[name] = ("channel", grouped.mean().reindex(every).to_numpy(), {"units": "m"})
         else:
-            coords[name] = ("channel", grouped.first().reindex(every).to_numpy())
+            coords[name] = ("channel", grouped.first().reindex(every).to_numpy(), attrs[name])
     return coords, [every.get_indexer(own) for own in names]
 
 
@@ -159,7 +161,7 @@ def stack_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
         owners = [table for table in tables if name in table and table[name].notna().any()]
         if owners and all(isinstance(table[name].dtype, pd.CategoricalDtype) for table in owners):
             lists = sorted((table[name].cat.categories for table in owners), key=len, reverse=True)
-            dtype = pd.CategoricalDtype(list(dict.fromkeys(level for own in lists for level in own)))
+            dtype = pd.CategoricalDtype(list(dict.fromkeys(level for own in lists for level in own)), owners[0][name].cat.ordered)
             for table in tables:
                 table[name] = pd.Categorical(table[name] if name in table else [None] * len(table), dtype=dtype)
         elif any(table[name].dtype.kind == "O" for table in owners):

@@ -26,6 +26,14 @@ def scalar(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value if isinstance(value, int | float) else None
 
 
+def numbers(value: Any) -> np.ndarray:
+    """A numeric field as floats; empty if it is absent or holds something else."""
+    try:
+        return np.atleast_1d(np.asarray([] if value is None else value, dtype=float))
+    except (TypeError, ValueError):
+        return np.empty(0)
+
+
 def as_list(value: Any) -> list[Any]:
     """The items of a cell array or of a struct array's field, even if there is only one."""
     if isinstance(value, list | np.ndarray):

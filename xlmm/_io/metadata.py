@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -30,12 +30,15 @@ class Table(NamedTuple):
 
 
 def flat(frame: pd.DataFrame) -> pd.DataFrame:
-    """A user's DataFrame with its named index as columns, and text for column names."""
+    """A user's DataFrame with its named index as columns, and text for column names and for cells that hold lists."""
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).rename(columns=str).reset_index(drop=True)
     if frame.columns.has_duplicates:
         repeated = examples(frame.columns[frame.columns.duplicated()].unique())
         raise ValueError(f"The table has duplicate columns called {repeated}. Give each its own name.")
+    for name, column in frame.items():
+        if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
+            frame[name] = column.map(lambda cell: cell if isinstance(cell, Hashable) else str(cell))
     return frame
 
 
@@ -95,12 +98,13 @@ def join_tables(
     metadata: Metadata | None,
     on: str | Sequence[str] | None,
     *,
-    guessed_subjects: bool = False,
+    file_names: Mapping[str, str] | None = None,
     trial_is_key: bool = False,
     **reading: Any,
 ) -> xr.DataArray:
-    """Add the tables' columns to the trials. Subjects guessed from file names give way to a table's.
+    """Add the tables' columns to the trials. The subjects in `file_names` give way to a table's spelling of them.
 
+    `file_names` maps each subject that the user has not named to its file's stem.
     `trial_is_key` says that the `trial` labels are the user's own, and not a count that a reader made.
     """
     keys = [on] if isinstance(on, str) else on
@@ -116,15 +120,17 @@ def join_tables(
         )
     for table in tables:
         warn_of_slips(table.rows, table.source)
-        if guessed_subjects and (column := subject_column(table.rows)):
-            data, guessed_subjects = _adopt_subjects(data, table.rows[column]), False
+        if file_names and (column := subject_column(table.rows)):
+            data, file_names = _adopt_subjects(data, table.rows[column], file_names), None
         data = with_subject(_join(data, table, keys, trial_is_key))
     return data
 
 
-def _adopt_subjects(data: xr.DataArray, column: pd.Series) -> xr.DataArray:
+def _adopt_subjects(data: xr.DataArray, column: pd.Series, file_names: Mapping[str, str]) -> xr.DataArray:
     labels = [str(label(value)) for value in column.dropna().unique()]
-    renamed = {name: _label_within(name, labels) for name in pd.unique(data["subject"].values)}
+    renamed = {name: _label_within(str(name), labels) for name in pd.unique(data["subject"].values)}
+    if not all(renamed.values()):
+        renamed = {name: _label_within(file_names.get(name, str(name)), labels) for name in renamed}
     if len(renamed) == 1 and len(column) == data.sizes["trial"]:
         return data.drop_vars("subject")  # one file, of any number of subjects
     numbers = [new for new in renamed.values() if new and new.isdecimal()]

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._io.channels import Picks, pick, unknown_picks
 from xlmm._io.columns import warn_of_slips
 from xlmm._io.combine import Part, combine
 from xlmm._io.messages import examples, optional, parsing
 from xlmm._io.metadata import Metadata, flat, join_tables
-from xlmm._io.recording import check, pick, recording, with_condition, with_labels, with_subject
+from xlmm._io.recording import check, recording, with_condition, with_labels, with_subject
 from xlmm._io.units import square
+from xlmm._warnings import warn
 
 _NOT_DATA = {
     *("stim", "eog", "ecg", "emg", "misc", "resp", "bio", "temperature", "gsr", "eyegaze"),
@@ -33,23 +35,24 @@ _UNITS = dict.fromkeys(("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio"
 def from_mne(
     epochs: Any,
     *,
-    picks: str | Sequence[str] | None = None,
+    picks: Picks | None = None,
     metadata: Metadata | None = None,
     on: str | Sequence[str] | None = None,
 ) -> xr.DataArray:
     """Turn MNE epochs into single trials.
 
     Channels are aligned by name. One that is marked bad or is absent for a subject is NaN for that
-    subject alone. Values stay in MNE's SI units.
+    subject alone. Values stay in MNE's SI units. Pending projectors are applied, as MNE does on reading a file.
 
     Parameters
     ----------
     epochs : Epochs, EpochsTFR or EpochsSpectrum, or a list or a mapping of them
         A mapping is ``{subject: epochs}``, or ``{subject: [epochs, ...]}`` for several runs. In a list,
         each item without a ``subject`` in its metadata is a subject of its own: "1", "2", ...
-    picks : str or list of str, optional
-        Channel names or types to keep. By default brain signals: no stimulus, EOG, ECG, EMG or
-        miscellaneous channels, and pupil size only where there is nothing else.
+    picks : str, list or slice, optional
+        Channel names, types, groups such as ``"meg"``, or indices to keep, as in MNE. By default brain
+        signals: no stimulus, EOG, ECG, EMG or miscellaneous channels, and pupil size only where there is
+        nothing else.
     metadata, on : optional
         Trial tables to join and their key columns, as in `read_epochs`.
 
@@ -78,28 +81,43 @@ def from_mne(
                 parts.append(Part(f"subject {subject}", with_labels(data, {"subject": str(subject)})))
     elif isinstance(epochs, list | tuple):
         parts = [Part(f"item {i}", _convert(one, f"item {i}", picks)) for i, one in enumerate(epochs, 1)]
+        stated = shared_subjects([subject_code(one) for one in epochs])
         for i, (source, data) in enumerate(parts):
             if "subject" not in data.coords:
-                parts[i] = Part(source, with_labels(data, {"subject": str(i + 1)}))
+                parts[i] = Part(source, with_labels(data, {"subject": stated[i] if stated else str(i + 1)}))
     else:
         parts = [Part("The data", _convert(epochs, "The data", picks))]
     if not parts:
         raise ValueError(f"from_mne got an empty {type(epochs).__name__}. Give it one Epochs per subject.")
-    return with_condition(join_tables(combine(parts), metadata, on))
+    data = combine(parts)
+    if unknown := unknown_picks(data, picks):
+        warn(f"No recording has the picked channels {examples(unknown)}.")
+    return with_condition(join_tables(data, metadata, on))
 
 
-def read_fif(path: Path, picks: str | Sequence[str] | None) -> xr.DataArray:
+def subject_code(epochs: Any) -> str:
+    """The subject's code in the recording's info. Anonymising makes it "0"."""
+    code = str((epochs.info.get("subject_info") or {}).get("his_id") or "")
+    return "" if code == "0" else code
+
+
+def shared_subjects(codes: list[str]) -> list[str]:
+    """The codes, if they show that subjects have several recordings. One code for all is a lab's placeholder."""
+    return codes if all(codes) and 1 < len(set(codes)) < len(codes) else []
+
+
+def read_fif(path: Path, picks: Picks | None) -> xr.DataArray:
     mne = optional("mne", "Reading FIF")
     with parsing(path, "MNE epochs (continuous and averaged files hold none)"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.filterwarnings("error", "Invalid tag")  # MNE's only sign of a file that ends early
-        epochs = mne.read_epochs(path, preload=True, verbose="warning")
-    data = _convert(epochs, str(path), picks)
+        epochs = mne.read_epochs(path, proj=False, preload=True, verbose="warning")
+    data = _convert(epochs, str(path), picks).assign_attrs(subject_code=subject_code(epochs))
     single = data.astype(np.float32)
     return single if np.array_equal(single, data, equal_nan=True) else data
 
 
-def _convert(epochs: Any, source: str, picks: str | Sequence[str] | None) -> xr.DataArray:
+def _convert(epochs: Any, source: str, picks: Picks | None) -> xr.DataArray:
     mne = optional("mne", "from_mne")
     spectral = isinstance(epochs, mne.time_frequency.EpochsTFR | mne.time_frequency.EpochsSpectrum)
     if not spectral and not isinstance(epochs, mne.BaseEpochs):
@@ -109,8 +127,11 @@ def _convert(epochs: Any, source: str, picks: str | Sequence[str] | None) -> xr.
         )
     if not spectral and not epochs.preload:
         epochs = epochs.copy().drop_bad(verbose="error")  # only now is it known which trials remain
-    if len(epochs.events) == 0:
+    if len(epochs.data if spectral else epochs.events) == 0:
         raise ValueError(f"{source} is empty: all its epochs were dropped. Leave it out.")
+    if not spectral and not all(projector["active"] for projector in epochs.info["projs"]):
+        with mne.use_log_level("error"):
+            epochs = epochs.copy().load_data().apply_proj()
     values = epochs.data if spectral else epochs.get_data(copy=False, verbose="error")
     axes = {"freq": epochs.freqs} if spectral else {}
     if not isinstance(epochs, mne.time_frequency.EpochsSpectrum):
@@ -121,9 +142,9 @@ def _convert(epochs: Any, source: str, picks: str | Sequence[str] | None) -> xr.
     units = [_UNITS.get(kind, "") for kind in types]
     if spectral:
         units = [_spectral_unit(epochs, unit, "time" in axes) for unit in units]
-    trials = _trials(epochs, source)
+    trials = _trials(epochs, len(values), source)
     data = recording(values, epochs.ch_names, axes, trials, types=types, units=units, positions=_positions(epochs))
-    data = pick(data, _data_types(types, source) if picks is None else picks, source).copy()
+    data = pick(data, _data_types(types, source) if picks is None else picks, source, numbers_are_names=False).copy()
     data.values[:, np.isin(data["channel"], epochs.info["bads"])] = np.nan
     return check(with_subject(data), source)
 
@@ -142,12 +163,14 @@ def _spectral_unit(spectral: Any, unit: str, over_time: bool) -> str:
     return square(unit) + ("" if over_time or not unit else "/Hz")
 
 
-def _trials(epochs: Any, source: str) -> pd.DataFrame:
-    names = {code: name for name, code in (epochs.event_id or {}).items()}
-    events = [names.get(code, str(code)) for code in epochs.events[:, 2]]
-    columns = pd.DataFrame(index=range(len(events))) if epochs.metadata is None else flat(epochs.metadata)
+def _trials(epochs: Any, n_trials: int, source: str) -> pd.DataFrame:
+    columns = pd.DataFrame(index=range(n_trials)) if epochs.metadata is None else flat(epochs.metadata)
     warn_of_slips(columns, source)
-    own = {"event": pd.Series(events, dtype=object), "epoch": np.asarray(epochs.selection)}
+    own: dict[str, Any] = {}
+    if epochs.events is not None:
+        names = {code: name for name, code in (epochs.event_id or {}).items()}
+        own["event"] = pd.Series([names.get(code, str(code)) for code in epochs.events[:, 2]], dtype=object)
+    own["epoch"] = np.arange(n_trials) if epochs.selection is None else np.asarray(epochs.selection)
     return columns.assign(**{name: column for name, column in own.items() if name not in columns})
 
 

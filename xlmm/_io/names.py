@@ -68,6 +68,10 @@ def companion(header: Path, *candidates: str) -> Path:
     for name in names:
         if (header.parent / name).is_file():
             return header.parent / name
+    # Windows, where these files are made, does not tell cases apart.
+    beside = {file.name.casefold(): file for file in header.parent.iterdir() if file.is_file()}
+    if found := [beside[name.casefold()] for name in names if name.casefold() in beside]:
+        return found[0]
     raise MissingFileError(f"{header} needs the file {' or '.join(names)} in the same folder. Copy it there.")
 
 
@@ -75,14 +79,19 @@ def stem(path: Path) -> str:
     return re.sub(r"[-_]epo$", "", Path(re.sub(r"(?i)\.gz$", "", path.name)).stem)
 
 
-def bids_entities(path: Path) -> dict[str, str]:
-    """Subject, session, task and run of a BIDS name; the first two also from the nearest folders."""
-    found = dict(re.findall(r"(?:^|_)(sub|ses|task|run)-([A-Za-z0-9]+)(?=_|$)", stem(path)))
+def all_entities(path: Path) -> dict[str, str]:
+    """The key-label pairs of a BIDS name; subject and session also from the nearest folders."""
+    found = dict(re.findall(r"(?:^|_)([a-z]+)-([A-Za-z0-9+]+)(?=_|$)", stem(path)))
     if "sub" not in found:
         for folder in path.absolute().parent.parts[:-4:-1]:
-            if match := re.fullmatch(r"(sub|ses)-([A-Za-z0-9]+)", folder):
+            if match := re.fullmatch(r"(sub|ses)-([A-Za-z0-9+]+)", folder):
                 found.setdefault(match[1], match[2])
-    return {_BIDS_ENTITIES[key]: value for key, value in found.items()} if "sub" in found else {}
+    return found if "sub" in found else {}
+
+
+def bids_entities(path: Path) -> dict[str, str]:
+    """Subject, session, task and run of a BIDS name."""
+    return {_BIDS_ENTITIES[key]: value for key, value in all_entities(path).items() if key in _BIDS_ENTITIES}
 
 
 def match_pattern(path: Path, pattern: str) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """The labelled array that every reader returns, and the checks that it must pass."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,26 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._io.columns import label
 from xlmm._io.messages import examples
 from xlmm._io.names import plain, subject_column
 from xlmm._io.units import spell
+from xlmm._schema.storable import categories, former_names, storable_name, stored_column
 from xlmm._warnings import warn
 
 AXIS_UNITS = {"time": "s", "freq": "Hz"}
-_TYPES_BY_NAME = {
-    "eog": r"[hvrlb]?-?eog.*|eog[hv]",
-    "ecg": r"e[ck]g.*",
-    "emg": r"emg.*",
-    "misc": r"exg ?\d+|gsr\d?|erg\d|resp|plet|temp",
-    "stim": r"status|trigger|trig|stim|sti ?\d+",
-}
-
-
-def type_from_name(channel: str, default: str = "eeg") -> str:
-    """A channel's type for files that state none, or that call every electrode EEG."""
-    name = channel.casefold()
-    return next((kind for kind, pattern in _TYPES_BY_NAME.items() if re.fullmatch(pattern, name)), default)
 
 
 def recording(
@@ -69,8 +55,11 @@ def with_units(data: xr.DataArray, units: Sequence[str]) -> xr.DataArray:
 
 
 def trial_table(data: xr.DataArray) -> pd.DataFrame:
-    columns = {name: c.variable.to_index() for name, c in data.coords.items() if c.dims == ("trial",)}
-    columns.pop("trial", None)
+    own = {name: c for name, c in data.coords.variables.items() if c.dims == ("trial",) and name != "trial"}
+    columns = {name: c.to_index() if (levels := categories(c)) is None else levels for name, c in own.items()}
+    # Under its first name, a column that had to be renamed still meets the same column of other files and tables.
+    renamed = {new: old for old, new in former_names(own).items()}
+    columns = {renamed.get(name, name): column for name, column in columns.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes["trial"]))
 
 
@@ -83,27 +72,15 @@ def with_trials(data: xr.DataArray, trials: pd.DataFrame) -> xr.DataArray:
     }
     coords = {}
     for name, column in trials.items():
-        new = str(name)
+        new = storable_name(str(name))
         while new in taken or (new != str(name) and new in trials):
             new = "trial_number" if new == "trial" else f"trial_{new}"
-        if new != str(name) and name != "trial":
+        if str(name) in taken and name != "trial":
             warn(f"The trials' column {name!r} is called {new!r}, as the signal has a coordinate {name!r}.")
-        coords[new] = ("trial", coordinate_values(column))
+        values, attrs = stored_column(column)
+        coords[new] = ("trial", values, attrs | ({} if storable_name(str(name)) == name else {"long_name": str(name)}))
+        taken.add(new)
     return data.assign_coords(coords)
-
-
-def coordinate_values(column: pd.Series) -> Any:
-    """Numbers, booleans, dates and categories as they are; anything else as text."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array
-    column = column.infer_objects()
-    if column.dtype.kind in "iuf" and column.hasnans:
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    if column.dtype.kind in "iufb" and not column.hasnans:
-        return column.to_numpy(dtype=getattr(column.dtype, "numpy_dtype", column.dtype))
-    if column.dtype.kind in "mM" and isinstance(column.dtype, np.dtype):
-        return column.to_numpy()
-    return np.array([label(v) if np.ndim(v) == 0 else str(v) for v in column], dtype=object)
 
 
 def with_labels(data: xr.DataArray, labels: Mapping[Any, Any]) -> xr.DataArray:
@@ -122,6 +99,15 @@ def with_condition(data: xr.DataArray) -> xr.DataArray:
     if "event" not in data.coords or "condition" in map(plain, data.coords):
         return data
     return data.assign_coords(condition=data["event"].variable)
+
+
+def in_window(times: np.ndarray, tmin: float | None, tmax: float | None, source: str) -> np.ndarray:
+    """Which times lie from `tmin` to `tmax`, both included."""
+    low, high = -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax
+    kept = (times >= low - 1e-6) & (times <= high + 1e-6)
+    if times.size and not kept.any():
+        raise ValueError(f"{source} has no times from {low:g} to {high:g} s; it runs from {times[0]:g} to {times[-1]:g}.")
+    return kept
 
 
 def check(data: xr.DataArray, source: str) -> xr.DataArray:
@@ -149,21 +135,3 @@ def check(data: xr.DataArray, source: str) -> xr.DataArray:
     return data
 
 
-def pick(data: xr.DataArray, picks: str | Sequence[str], source: str) -> xr.DataArray:
-    """The channels with these names or types. A name that is absent is no error: others may have it."""
-    wanted = [str(name).casefold() for name in ([picks] if isinstance(picks, str) else picks)]
-    if "channel" not in data.dims:
-        raise ValueError(f"{source} has no channels to pick from; its dimensions are {examples(data.dims)}.")
-    labels = [data[name].values for name in ("channel", "ch_type") if name in data.coords]
-    kept = [any(str(one).casefold() in wanted for one in own) for own in zip(*labels)]
-    if not any(kept):
-        known = dict.fromkeys(one for own in labels[::-1] for one in own)
-        raise ValueError(f"{source} has no channel or type {examples(wanted)}. It has {examples(known, 12)}.")
-    return keep_channels(data, kept)
-
-
-def keep_channels(data: xr.DataArray, kept: Any) -> xr.DataArray:
-    if np.all(kept):
-        return data
-    data = data.isel(channel=np.flatnonzero(kept))
-    return with_units(data, channel_units(data))

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 HEAD_RADIUS = 0.095
+PER_SECOND = {"s": 1, "ms": 1000}
 _PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
-_LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _SPELLED = {"volt": "V", "millivolt": "mV", "microvolt": "uV", "uv": "uV", "tesla": "T", "unknown": ""}
+_SPELLED |= {"n/a": "", "mv": "mV", "v": "V", "nv": "nV", "muv": "uV", "microv": "uV"}
 
 
 def spell(unit: object) -> str:
@@ -23,7 +25,7 @@ def in_base(unit: str) -> tuple[str, float]:
         base, factor = in_base(squared[1])
         return square(base) + (squared[2] or ""), factor**2
     if match := re.fullmatch(r"([munpf]?)([VT])(?:/(m|cm|mm))?", unit):
-        return match[2] + ("/m" if match[3] else ""), _PREFIXES[match[1]] / _LENGTHS[match[3] or "m"]
+        return match[2] + ("/m" if match[3] else ""), _PREFIXES[match[1]] / LENGTHS[match[3] or "m"]
     return unit, 1.0
 
 
@@ -31,13 +33,16 @@ def square(unit: str) -> str:
     return unit and (f"({unit})^2" if "/" in unit else f"{unit}^2")
 
 
-def in_metres(positions: np.ndarray) -> np.ndarray:
-    """Positions scaled by the size of a head, as files often state no unit or the wrong one."""
+def in_metres(positions: np.ndarray, unit: object = None, on_scalp: bool = False) -> np.ndarray:
+    """Positions in their stated unit. Where there is none, or no head has that size, the size of a head decides."""
     positions = np.where(np.all(positions == 0, axis=1, keepdims=True), np.nan, positions)
-    radii = np.linalg.norm(positions, axis=1)
-    if np.isnan(radii).all():
+    radii = np.sqrt(np.nansum(positions**2, axis=1))[~np.isnan(positions[:, 0])]
+    if not radii.size:
         return positions
-    radius = np.nanmedian(radii)
+    radius = np.median(radii)
+    stated = LENGTHS.get(str(unit).lower())
+    if stated and (0.04 if on_scalp else 0.002) < radius * stated < 0.5:
+        return positions * stated
     if 0.5 < radius < 2:  # a unit sphere
         return positions * HEAD_RADIUS / radius
     return positions * (1e-3 if radius > 25 else 1e-2 if radius >= 2 else 1.0)

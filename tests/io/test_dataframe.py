@@ -132,7 +132,7 @@ def changed(frame, column, value):
         (lambda f: changed(f, "time", np.nan), "'time' is empty at row 7"),
         (lambda f: changed(f, "time", np.inf), "'time' is infinite at row 7"),
         (lambda f: changed(f, "subject", None), "'subject' is empty at row 7"),
-        (lambda f: f.assign(time=f["time"] + 0.01 * (f["subject"] == "05")), "share no time axis"),
+        (lambda f: f.assign(time=f["time"] + 0.05 * (f["subject"] == "05")), "share no time axis"),
         (lambda f: f.to_numpy(), "Expected a pandas DataFrame"),
     ],
 )

@@ -150,4 +150,4 @@ def test_names_that_the_signal_uses_and_categories(tmp_path):
     with pytest.warns(UserWarning, match="'time' is called 'trial_time'"):
         data = xlmm.read_epochs(tmp_path / "a.nc", metadata=table)
     assert data["time"].dims == ("time",)
-    assert data["word"].dtype.categories.tolist() == list("dcba")
+    assert data["word"].attrs["levels"] == '["d", "c", "b", "a"]'

@@ -1,5 +1,7 @@
 """MNE's objects in, and results back out."""
 
+import json
+
 import mne
 import numpy as np
 import pandas as pd
@@ -60,7 +62,7 @@ def test_categories_keep_their_order_across_subjects():
         return make(metadata=pd.DataFrame({"load": pd.Categorical(levels * 2, ["low", "mid", "high"])}))
 
     data = xlmm.from_mne([subject(["mid", "high"]), subject(["low", "high"])])
-    assert data["load"].dtype.categories.tolist() == ["low", "mid", "high"]
+    assert json.loads(data["load"].attrs["levels"]) == ["low", "mid", "high"]
 
 
 def test_non_data_channels_are_left_out_and_sensor_types_stay_apart():

@@ -90,7 +90,7 @@ def test_bad_paths_and_options(eeg, tmp_path):
         (tmp_path, {}, "is a folder"),
         ([path, tmp_path / "*.nc"], {}, "given twice"),
         (eeg, {}, "Expected a path, got DataArray"),
-        (path, {"picks": "Oz"}, "no channel or type 'oz'"),
+        (path, {"picks": "Oz"}, "no channel or type 'Oz'"),
         (path, {"tmin": 100}, "no times from 100"),
         (path, {"pattern": "{subject}.set"}, "does not fit the pattern"),
     ]:

@@ -1,7 +1,6 @@
 """The forms in which a user may give one dimension's neighbours, each read into a list of edges."""
 
 import os
-import re
 from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
+from xlmm._adjacency.labels import sensor_key
 from xlmm._warnings import warn
 
 _FORMS = (
@@ -127,9 +127,9 @@ def _by_label(pairs: np.ndarray, names: pd.Index, labels: pd.Index, dim: str) ->
             raise ValueError(f"{dim!r} cannot be matched by label, as {owner} {repeated} more than once.")
     source = names.get_indexer(labels)
     if (source < 0).any():
-        spare = pd.Series(np.arange(len(names)), [_plain(name) for name in names])
+        spare = pd.Series(np.arange(len(names)), [sensor_key(name) for name in names])
         spare = spare[~spare.isin(source) & ~spare.index.duplicated(keep=False)].to_dict()
-        source[source < 0] = [spare.pop(_plain(label), -1) for label in labels[source < 0]]
+        source[source < 0] = [spare.pop(sensor_key(label), -1) for label in labels[source < 0]]
     if len(labels) and (source < 0).all():
         raise ValueError(
             f"The adjacency of {dim!r} has none of the data's labels: it has {listing(names, 5)}; the data "
@@ -139,11 +139,6 @@ def _by_label(pairs: np.ndarray, names: pd.Index, labels: pd.Index, dim: str) ->
     place[source[source >= 0]] = np.flatnonzero(source >= 0)
     pairs = place[pairs]
     return Edges(pairs[(pairs >= 0).all(axis=1)], np.flatnonzero(source < 0))
-
-
-def _plain(label: Any) -> str:
-    """Programs differ in case, in spaces ("MEG 0113") and in CTF's serial number ("MLC11-2908")."""
-    return re.sub(r"\s|(?<=^m[lrz][a-z]\d\d)-\d+$", "", str(label).lower())
 
 
 def _read_template(name: str | os.PathLike, dim: str) -> Any:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import Edges, listing, read_edges
+from xlmm._schema.storable import categories
 from xlmm._warnings import warn
 
 Labelled = xr.DataArray | xr.Dataset
@@ -62,7 +63,7 @@ def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[s
     given = _by_dimension(adjacency, dims)
     graphs, notes = {}, []
     for dim in dims:
-        labels = obj.get_index(dim)
+        labels = _labels(obj, dim)
         value = given[dim] if dim in given else "positions" if _order(labels) is None else "chain"
         keyword = value if isinstance(value, str) else None
         if value is None:
@@ -88,6 +89,12 @@ def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[s
     if notes:
         warn(" ".join(notes))
     return graphs
+
+
+def _labels(obj: Labelled, dim: str) -> pd.Index:
+    """With the order of their levels, which a fit or a file keeps in the attributes."""
+    levels = categories(obj.coords[dim].variable) if dim in obj.indexes else None
+    return obj.get_index(dim) if levels is None else pd.CategoricalIndex(levels)
 
 
 def _by_dimension(adjacency: Any, dims: Sequence[str]) -> Mapping[str, Any]:

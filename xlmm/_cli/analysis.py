@@ -11,8 +11,10 @@ from xlmm._design.formula import NAME, Formula, parse, unquote
 from xlmm._design.variables import names_in
 from xlmm._io.columns import stray_text
 from xlmm._io.dataframe import NoColumnError
+from xlmm._io.names import expand
 from xlmm._io.read import read_epochs
 from xlmm._io.recording import trial_table
+from xlmm._io.table import TABLE_SUFFIXES
 from xlmm._warnings import warn
 
 
@@ -68,8 +70,9 @@ def _read(arguments: Namespace, response: str) -> xr.DataArray:
     if response and not re.fullmatch(NAME, response):
         raise ValueError(f"The formula's left side, {response}, can only be a name. Transform the signal first.")
     name = unquote(response)
+    tabular = any(path.suffix.lower() in TABLE_SUFFIXES for path in expand(arguments.files))
     try:
-        data = read_epochs(arguments.files, value=arguments.value or name or None, **options)
+        data = read_epochs(arguments.files, value=arguments.value or (name if tabular else None) or None, **options)
     except NoColumnError as error:
         if arguments.value or error.column != name:
             raise

@@ -13,11 +13,11 @@ from xlmm._schema.version import __version__
 
 READING = (
     *("metadata", "on", "pattern", "picks", "tmin", "tmax", "units", "positions", "variable"),
-    *("value", "trial", "dims", "time_unit", "encoding", "decimal"),
+    *("value", "trial", "dims", "time_unit", "encoding", "decimal", "keep_marked"),
 )
 _KEYWORD = re.compile(
     rf"(?<![\w\-])({'|'.join((*READING, 'terms', 'n_resamples', 'scheme', 'within', 'family', 'totals'))})="
-    r"(\[[^\]]*\]|'[^']*'|\"[^\"]*\"|\d+)?"
+    r"(\[[^\]]*\]|\{[^}]*\}|'[^']*'|\"[^\"]*\"|\d+)?"
 )
 
 
@@ -35,13 +35,16 @@ def in_flags(message: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         value = match[2] or ""
-        if value.startswith("["):
+        if value.startswith(("[", "{")):
             try:
-                value = repr(",".join(map(str, ast.literal_eval(value))))
-            except (ValueError, SyntaxError):
+                given = ast.literal_eval(value.replace("...", "'COLUMN'"))
+                names = map("=".join, given.items()) if isinstance(given, dict) else map(str, given)
+                value = repr(",".join(names))
+            except (ValueError, SyntaxError, TypeError):
                 value = "NAMES"
         return f"--{match[1].replace('_', '-')} {value}".strip()
 
+    message = message.replace("keep_marked=True", "--keep-marked").replace("dims=[]", "--dims ''")
     message = re.sub(r"it with data\.assign_coords\(.*\)\.", "it as a column of a --metadata table.", message)
     message = message.replace("adjacency={'channel': ...}, or None", "--adjacency or --positions, or --adjacency none")
     return _KEYWORD.sub(flag, message)
@@ -102,6 +105,7 @@ def _add_reading(group: Any) -> None:
     add("--variable", metavar="NAME", help="in a FieldTrip, NetCDF or Zarr file with several")
     add("--encoding", metavar="NAME", help="of tables that are not UTF-8, such as cp1251")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' where a table leaves it open")
+    add("--keep-marked", action="store_true", help="keep the trials that a file marks as artefacts")
 
 
 def _add_layout(group: Any) -> None:

@@ -1,5 +1,6 @@
 """The files that a command writes, and the text that it prints."""
 
+import csv
 import os
 import re
 import tempfile
@@ -43,16 +44,21 @@ def write(result: xr.Dataset, table: pd.DataFrame, folder: Path, *, alpha: float
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".xlmm-", dir=folder) as aside:
         result.to_netcdf(Path(aside, "result.nc"), engine="h5netcdf")
-        for_spreadsheet(table).to_csv(Path(aside, "clusters.csv"), index=False, encoding=_encoding(table))
+        write_table(table, Path(aside, "clusters.csv"))
         report(result, Path(aside, "report.html"), alpha=alpha)
         check_folder(folder, overwrite)
         for name in FILES:
             os.replace(Path(aside, name), folder / name)
 
 
-def _encoding(table: pd.DataFrame) -> str:
-    """Excel needs a byte-order mark to see UTF-8; other readers are happier without."""
-    return "utf-8" if table.to_csv().isascii() else "utf-8-sig"
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """A CSV file whose rows and labels read back as they were."""
+    cells = for_spreadsheet(table)
+    text = cells.to_csv(index=False, lineterminator="\n")
+    if "\r" in text:  # the writer quotes only the line end that it uses itself
+        text = cells.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    # Excel needs a byte-order mark to see UTF-8; other readers are happier without.
+    path.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def for_spreadsheet(table: pd.DataFrame) -> pd.DataFrame:
@@ -60,9 +66,15 @@ def for_spreadsheet(table: pd.DataFrame) -> pd.DataFrame:
     return table.map(_inert).rename(columns=_inert)
 
 
+def _spaced(labels: Any) -> str:
+    """Labels between spaces, with CSV's quotes around one that has spaces or quotes of its own."""
+    texts = map(str, labels)
+    return " ".join(text if re.fullmatch(r'[^\s"]+', text) else '"' + text.replace('"', '""') + '"' for text in texts)
+
+
 def _inert(cell: Any) -> Any:
     if isinstance(cell, list | tuple | np.ndarray):
-        cell = " ".join(map(str, cell))
+        cell = _spaced(cell)
     if not isinstance(cell, str):
         return cell
     # Spreadsheets in many countries start a new cell at a semicolon, even in a file of commas.
@@ -116,7 +128,7 @@ def _terminal_table(table: pd.DataFrame) -> str:
 
 def _brief(cell: Any) -> str:
     if isinstance(cell, list | tuple | np.ndarray):
-        return " ".join(map(str, cell[:3])) + (f" +{len(cell) - 3}" if len(cell) > 3 else "")
+        return _spaced(cell[:3]) + (f" +{len(cell) - 3}" if len(cell) > 3 else "")
     return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
 
 

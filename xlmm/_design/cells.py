@@ -2,12 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
-
-from xlmm._warnings import warn
 
 GAPS = " '\u00a0\u202f"
 CODE = re.compile(r"0\d+|\d{16,}")
@@ -41,7 +39,8 @@ def _counts(column: pd.Series) -> pd.Series:
     """How often each filled cell of a column of text occurs; nothing for other columns."""
     if column.dtype.kind not in "OUT" or isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Series([], dtype=int)
-    counts = column.dropna().map(str).value_counts(sort=False)
+    counts = column.value_counts(sort=False)
+    counts.index = pd.Index([str(cell) for cell in counts.index], dtype=object)
     return counts[counts.index != ""]
 
 
@@ -64,23 +63,25 @@ def stray_text(column: pd.Series) -> str | None:
     strays = counts.index[~numeric]
     first = column.index[column.map(str).isin(strays)][0]
     shown = ", ".join(map(repr, strays[:3])) + (f" and {len(strays) - 3} more" if len(strays) > 3 else "")
-    return f"column {column.name!r} holds numbers, but {shown} (first at {column.index.name or 'row'} {first}) makes it text"
+    where = f"{column.index.name or 'row'} {first}"
+    return f"column {column.name!r} holds numbers, but {shown} (first at {where}) makes it text"
 
 
-def warn_of_numbers_as_levels(table: pd.DataFrame, names: Iterable[str]) -> None:
-    """Name the predictors that are factors only because their numbers are held as text."""
+def numbers_as_levels(table: pd.DataFrame, names: Iterable[str]) -> Iterator[str]:
+    """A note on each predictor that is a factor only because its numbers are held as text."""
     for name in names:
+        if not any(map(str.isdigit, "".join(map(str, table[name].unique())))):
+            continue
         column = table[name].infer_objects().rename_axis("trial")
         cells = [cell.strip() for cell in _counts(column).index]
+        codes = _NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, cells))
         if problem := stray_text(column):
-            warn(
+            yield (
                 f"The predictor in {problem}, so it is a factor with {len(cells)} levels. Correct or empty such "
                 f"cells, or write factor({name}) if a factor is meant."
             )
-        elif len(cells) > 2 and all(map(is_number, cells)):
-            if not (_NAMES_LABELS.fullmatch(name) and all(map(str.isdecimal, cells))):
-                warn(
-                    f"The predictor {name!r} holds numbers as text ({', '.join(map(repr, cells[:3]))}), so it is a "
-                    f"factor with {len(cells)} levels. Convert it to numbers, or write factor({name}) if a factor "
-                    "is meant."
-                )
+        elif len(cells) > 2 and all(map(is_number, cells)) and not codes:
+            yield (
+                f"The predictor {name!r} holds numbers as text ({', '.join(map(repr, cells[:3]))}), so it is a "
+                f"factor with {len(cells)} levels. Convert it to numbers, or write factor({name}) if a factor is meant."
+            )

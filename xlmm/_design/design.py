@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from xlmm._design.bases import State
+from xlmm._design.cells import numbers_as_levels
 from xlmm._design.coding import INTERCEPT, Coding, Columns, typed_column
-from xlmm._design.formula import Formula, parse
+from xlmm._design.formula import Formula, parse, unquote
 from xlmm._design.grouping import GroupingFactor
 from xlmm._design.hypotheses import hypotheses
 from xlmm._design.rank import Aliases, aliases
@@ -68,7 +69,8 @@ def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None)
     dialect, states = (DIALECT, {}) if known is None else (known.dialect, copy.deepcopy(known.states))
     # The empty name, which no variable can have, keeps the levels of predictors that are only in random terms.
     states[""] = {name: kinds[name] for name in other_names if name not in fixed_names}
-    notes: list[str] = []
+    bare = {unquote(text) for part in (parsed.fixed, *(bar.effects for bar in parsed.bars)) for text in part.variables}
+    notes = list(numbers_as_levels(kept, [name for name in kinds if name in bare and "levels" in kinds[name]]))
     every = Columns(parsed.fixed, values, states, len(rows), dialect)
     columns, x, found = _independent(every)
     factors = _grouping_factors(parsed, kept, values, states, dialect, notes)

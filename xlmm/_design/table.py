@@ -12,6 +12,7 @@ import xarray as xr
 
 from xlmm._design.factors import level_label
 from xlmm._parallel.cluster import open_client
+from xlmm._schema.storable import categories, former_names
 
 
 def trial_table(data: xr.DataArray, dim: str) -> pd.DataFrame:
@@ -20,15 +21,18 @@ def trial_table(data: xr.DataArray, dim: str) -> pd.DataFrame:
     if lazy := {name: variable.data for name, variable in variables.items() if variable.chunks is not None}:
         # Chunking an array chunks its coordinates too. They are small, and a design cannot wait for them.
         (loaded,) = dask.compute(lazy, scheduler=open_client() or "synchronous")
-        variables |= {name: xr.Variable(variables[name].dims, values) for name, values in loaded.items()}
+        variables |= {
+            name: xr.Variable(variables[name].dims, values, variables[name].attrs) for name, values in loaded.items()
+        }
     columns: dict[str, Any] = {}
     for name, variable in variables.items():
         if not variable.dims:
             columns[name] = np.repeat(variable.values, data.sizes[dim])
-        elif isinstance(variable.dtype, pd.CategoricalDtype):
-            columns[name] = variable.to_index().array
+        elif (levels := categories(variable)) is not None:
+            columns[name] = levels
         else:
             columns[name] = np.char.decode(variable.values) if variable.dtype.kind == "S" else variable.values
+    columns |= {former: columns[str(name)] for former, name in former_names(variables).items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes[dim]), copy=False)
 
 

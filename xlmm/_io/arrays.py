@@ -79,7 +79,7 @@ def _in_seconds(data: xr.DataArray, time_unit: str | None, path: Path) -> xr.Dat
 
 def _in_metres(data: xr.DataArray) -> xr.DataArray:
     for axis in "xyz":
-        if axis in data.coords and data[axis].dims == ("channel",):
-            if (factor := LENGTHS.get(str(data[axis].attrs.get("units")), 1)) != 1:
-                data = data.assign_coords({axis: ("channel", data[axis].values * factor, {"units": "m"})})
+        along = axis in data.coords and data[axis].dims == ("channel",)
+        if along and (factor := LENGTHS.get(str(data[axis].attrs.get("units")), 1)) != 1:
+            data = data.assign_coords({axis: ("channel", data[axis].values * factor, {"units": "m"})})
     return data

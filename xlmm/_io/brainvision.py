@@ -163,7 +163,9 @@ def _segments(path: Path, markers: pd.DataFrame, n_trials: int, length: int) -> 
     return zero, pd.DataFrame({"event": names} if len(names) else {}).reindex(range(n_trials))
 
 
-def _bad_intervals(markers: pd.DataFrame, n_trials: int, length: int, types: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _bad_intervals(
+    markers: pd.DataFrame, n_trials: int, length: int, types: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """The segments that are bad as a whole, and the channels that are bad in the others.
 
     An interval in an eye or other auxiliary channel is there to flag an artefact in the EEG.

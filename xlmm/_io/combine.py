@@ -161,7 +161,9 @@ def stack_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
         owners = [table for table in tables if name in table and table[name].notna().any()]
         if owners and all(isinstance(table[name].dtype, pd.CategoricalDtype) for table in owners):
             lists = sorted((table[name].cat.categories for table in owners), key=len, reverse=True)
-            dtype = pd.CategoricalDtype(list(dict.fromkeys(level for own in lists for level in own)), owners[0][name].cat.ordered)
+            dtype = pd.CategoricalDtype(
+                list(dict.fromkeys(level for own in lists for level in own)), owners[0][name].cat.ordered
+            )
             for table in tables:
                 table[name] = pd.Categorical(table[name] if name in table else [None] * len(table), dtype=dtype)
         elif any(table[name].dtype.kind == "O" for table in owners):

@@ -1,18 +1,30 @@
 """Long and wide tables of a signal, as labelled single trials."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._io.columns import is_number, label, stray_text, warn_of_slips
+from xlmm._io.columns import is_number, label, stray_text, warn_of_slips, whole
 from xlmm._io.messages import examples
 from xlmm._io.metadata import Metadata, flat, join_tables
-from xlmm._io.names import names_subject, plain
-from xlmm._io.recording import AXIS_UNITS, check, coordinate_values, with_subject, with_trials, with_units
+from xlmm._io.names import plain
+from xlmm._io.recording import AXIS_UNITS, check, with_subject, with_trials, with_units
+from xlmm._io.sampling import Numbered, numbered, on_grid
+from xlmm._io.structure import (
+    codes_of,
+    departures,
+    follows,
+    identifies,
+    place,
+    trial_of_each_row,
+    with_hidden_dimensions,
+)
+from xlmm._io.units import PER_SECOND
+from xlmm._schema.storable import storable_name, stored_column
 from xlmm._warnings import warn
 
 Names = str | Sequence[str]
@@ -22,8 +34,6 @@ _DIMENSIONS = {
     "time": r"times?(s|sec|ms|msec)?",
 }
 _VALUE = re.compile(r"(sensor)?value|(amplitude|voltage|signal|power)([uµμ]v)?")
-_IDENTIFIER = re.compile(r"(trial|epoch|segment|session|run|block)(id|nr|no|num|number|index)?|item")
-_SECONDS = {"s": 1, "ms": 1000}
 _MNE_UNITS = {"eeg": "uV", "eog": "uV", "ecog": "uV", "seeg": "mV", "mag": "fT", "grad": "fT/cm"}
 
 
@@ -53,7 +63,7 @@ def from_dataframe(
     ----------
     frame : DataFrame
         Long (a row per value), wide with a column per channel, or wide with a column per time
-        (column names that are numbers).
+        (column names that are numbers, or numbered like ``Y.1``).
     value : str or list of str, optional
         The signal's column, or several that become channels. By default a column called ``value``,
         ``amplitude``, ``voltage``, ``signal`` or ``power``; else the numeric columns that vary within trials.
@@ -61,7 +71,7 @@ def from_dataframe(
         The columns that together tell trials apart, such as ``["subject", "epoch"]``. Found by default.
     dims : list of str, or mapping of dimension to column, optional
         The columns that are feature dimensions. By default those called ``channel`` (or ``electrode``,
-        ``sensor``), ``freq`` and ``time``.
+        ``sensor``), ``freq`` and ``time``, and those whose values all come again in each trial.
     units : str, optional
         The signal's unit, such as ``"uV"``.
     time_unit : {"s", "ms"}, optional
@@ -73,7 +83,8 @@ def from_dataframe(
     Returns
     -------
     DataArray
-        Over ``trial`` and the feature dimensions. A value without a row is NaN, with a warning.
+        Over ``trial`` and the feature dimensions. A value without a row is NaN, with a warning. Times
+        that jitter about a regular grid are moved onto it, with a warning.
 
     Examples
     --------
@@ -104,18 +115,26 @@ def table_to_array(
 ) -> xr.DataArray:
     if frame.empty:
         raise ValueError(f"{source} is empty: it has {len(frame)} rows and {frame.shape[1]} columns.")
-    if time_unit not in (None, *_SECONDS):
+    if time_unit not in (None, *PER_SECOND):
         raise ValueError(f"time_unit must be 's' or 'ms', not {time_unit!r}.")
     frame = frame.drop(columns=[name for name in frame if name.startswith("Unnamed: ")])
     signals, keys = _find(frame, value, source), _find(frame, trial, source)
     axes = _feature_columns(frame, dims, [*signals, *keys], source)
-    signals = signals or _signals_by_name(frame, axes, keys, source)
+    named = signals or _signals_by_name(frame, axes, keys)
+    if dims is None or len(dims):
+        timed = time_unit is not None and not (len(named) > 1 and numbered(named, may_be_channels=False))
+        axes = with_hidden_dimensions(frame, axes, keys, named, fixed=dims is not None, timed=timed, source=source)
+    axes = {storable_name(dim): name for dim, name in axes.items()}
+    signals = signals or _signals_by_name(frame, axes, keys)
+    if not signals and not axes:
+        _refuse_unnamed_signal(frame, keys, source)
+    frame = _with_regular_times(frame, axes, keys, signals, source)
     positions, coords = _axes(frame, axes, time_unit, source)
     others = [name for name in frame if name not in (*signals, *axes.values())]
-    cell = _codes(list(positions.values()), len(frame))
-    rows = _trial_of_each_row(frame, keys, others, cell, source)
+    cell = codes_of(list(positions.values()), len(frame))
+    rows = trial_of_each_row(frame, keys, others, cell, source)
     first = np.unique(rows, return_index=True)[1]
-    constant = [name for name in others if _follows(frame[name], rows) or name in keys]
+    constant = [name for name in others if follows(frame[name], rows) or name in keys]
     described = _axis_columns(frame, [name for name in others if name not in keys], constant, positions, signals)
     varying = [name for name in others if name not in constant and name not in described]
     signals = signals or _wide_signals(frame, varying, [name for name in constant if name not in keys], source)
@@ -123,7 +142,9 @@ def table_to_array(
     data = _fill(frame, signals, rows, positions, coords, time_unit, source)
     for name, dim in described.items():
         along = frame[name].iloc[np.unique(positions[dim], return_index=True)[1]]
-        data = data.assign_coords({f"{name}_number" if name in data.dims else name: (dim, coordinate_values(along))})
+        data = data.assign_coords(
+            {f"{name}_number" if name in data.dims else storable_name(name): (dim, *stored_column(along))}
+        )
     trials = frame[[name for name in constant if name not in (*signals, *described)]].iloc[first]
     warn_of_slips(trials, source)
     if "ch_type" in data.coords and "epoch" in trials and "freq" not in data.dims and signals == ["value"]:
@@ -143,31 +164,6 @@ def _find(frame: pd.DataFrame, names: Names | None, source: str) -> list[str]:
     return found
 
 
-def _identifies(name: str) -> bool:
-    return names_subject(name) or _IDENTIFIER.fullmatch(plain(name)) is not None
-
-
-def _codes(columns: Sequence[Any], length: int) -> np.ndarray:
-    """Number the distinct combinations of the columns, in the order of their first rows."""
-    codes = np.zeros(length, dtype=np.int64)
-    for column in columns:
-        own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
-    return codes
-
-
-def _departures(column: pd.Series, groups: np.ndarray) -> np.ndarray:
-    """The rows whose value is not that of one chosen row of their group."""
-    codes = pd.factorize(column)[0]
-    chosen = np.empty(groups.max() + 1, dtype=codes.dtype)
-    chosen[groups] = codes
-    return np.flatnonzero(codes != chosen[groups])
-
-
-def _follows(column: pd.Series, groups: np.ndarray) -> bool:
-    return _departures(column, groups).size == 0
-
-
 def _feature_columns(
     frame: pd.DataFrame, dims: Sequence[str] | Mapping[str, str] | None, taken: list[str], source: str
 ) -> dict[str, str]:
@@ -180,14 +176,14 @@ def _feature_columns(
         if found:  # channel names rather than channel numbers
             axes[dim] = min(found, key=lambda name: (frame[name].dtype.kind == "O") != (dim == "channel"))
     if "freq" in axes:  # a word's frequency is constant within a trial
-        labels = [frame[name] for name in frame if _identifies(name) or frame[name].dtype.kind == "O"]
+        labels = [frame[name] for name in frame if identifies(name) or frame[name].dtype.kind == "O"]
         alone = len(axes) == 1 and not plain(axes["freq"]).endswith("hz")  # perhaps a row per trial
-        if alone or _follows(frame[axes["freq"]], _codes(labels, len(frame))):
+        if alone or follows(frame[axes["freq"]], codes_of(labels, len(frame))):
             del axes["freq"]
     return axes
 
 
-def _signals_by_name(frame: pd.DataFrame, axes: dict[str, str], keys: list[str], source: str) -> list[str]:
+def _signals_by_name(frame: pd.DataFrame, axes: dict[str, str], keys: list[str]) -> list[str]:
     """The signal's columns where their names tell; none where they must be told by how they vary."""
     free = [name for name in frame if name not in (*axes.values(), *keys)]
     if "time" not in axes and len(times := [name for name in free if is_number(name)]) > 1:
@@ -195,16 +191,47 @@ def _signals_by_name(frame: pd.DataFrame, axes: dict[str, str], keys: list[str],
     if "channel" not in axes and set(axes) & {"time", "freq"}:
         return []
     named = [name for name in free if _VALUE.fullmatch(plain(name))]
-    if len(named) == 1:
-        return named
-    if not named and axes:
-        return []
-    numeric = named or [name for name in free if frame[name].dtype.kind == "f"]
+    if not named and "time" not in axes:
+        families: dict[str, list[str]] = {}
+        for name in (name for name in free if frame[name].dtype.kind == "f"):
+            families.setdefault(plain(re.sub(r"\d", "", name)), []).append(name)
+        long = [own for own in families.values() if len(own) >= 5 and numbered(own, may_be_channels=not axes)]
+        return long[0] if len(long) == 1 else []
+    return named if len(named) == 1 else []
+
+
+def _refuse_unnamed_signal(frame: pd.DataFrame, keys: list[str], source: str) -> None:
+    numeric = [name for name in frame if name not in keys and frame[name].dtype.kind == "f"]
     raise ValueError(
         f"{source} does not say which columns hold the signal: it has no time or channel column and no "
         "single column called 'value'. Name them with value="
         + (f" (perhaps {examples(numeric, 8)})." if numeric else ".")
     )
+
+
+def _with_regular_times(
+    frame: pd.DataFrame, axes: dict[str, str], keys: list[str], signals: list[str], source: str
+) -> pd.DataFrame:
+    """An eye tracker's stamps scatter about its sampling grid."""
+    name = axes.get("time")
+    if name is None or frame[name].dtype.kind not in "iufm" or frame[name].hasnans:
+        return frame
+    lasting = frame[name].dtype.kind == "m"
+    stamps = (frame[name] / pd.Timedelta(seconds=1) if lasting else frame[name]).to_numpy(dtype=float)
+    labels = [*(keys or filter(identifies, frame)), *(own for own in axes.values() if own != name)]
+    series = codes_of([frame[own] for own in labels], len(frame))
+    found = on_grid(stamps, series)
+    if found is None and not keys and np.unique(stamps).size >= np.bincount(series).max():
+        # Trial numbers may start again in each condition.
+        text = [frame[own] for own in frame if frame[own].dtype.kind == "O" and own not in (*labels, *signals)]
+        found = on_grid(stamps, codes_of([series, *text], len(frame)))
+    if found is None:
+        return frame
+    warn(
+        f"{source}: the times in {name!r} lie up to {np.abs(stamps - found[0]).max():.2g} from a grid with the step "
+        f"{found[1]:.6g}, and were moved onto it."
+    )
+    return frame.assign(**{name: pd.to_timedelta(found[0], unit="s") if lasting else found[0]})
 
 
 def _axes(
@@ -215,9 +242,9 @@ def _axes(
     for dim, name in axes.items():
         column = frame[name]
         if column.hasnans:
-            raise ValueError(f"{source}: column {name!r} is empty at {_place(frame, column.isna().argmax())}.")
+            raise ValueError(f"{source}: column {name!r} is empty at {place(frame, column.isna().argmax())}.")
         if column.dtype.kind == "m":
-            column, time_unit = column / pd.Timedelta(seconds=1), "s"
+            column = column / pd.Timedelta(seconds=1)
         if dim in AXIS_UNITS and not (dim == "freq" and column.dtype.kind == "O" and not stray_text(column)):
             column = _numeric(frame, column, source)
         if dim != "channel" and column.dtype.kind in "iuf":
@@ -225,10 +252,14 @@ def _axes(
             _, first, positions[dim] = np.unique(rounded, return_index=True, return_inverse=True)
             axis = column.to_numpy()[first]
             if np.isinf(axis).any():
-                place = _place(frame, np.isinf(rounded).argmax())
-                raise ValueError(f"{source}: column {name!r} is infinite at {place}. Correct the cell.")
+                where = place(frame, np.isinf(rounded).argmax())
+                raise ValueError(f"{source}: column {name!r} is infinite at {where}. Correct the cell.")
             in_ms = plain(name).endswith(("ms", "msec"))
-            coords[dim] = _axis(dim, axis, time_unit or ("ms" if in_ms else None), source)
+            unit = "s" if frame[name].dtype.kind == "m" else time_unit or ("ms" if in_ms else None)
+            coords[dim] = _axis(dim, axis, unit, source, is_time=dim == _time_dim(frame, axes, time_unit))
+        elif dim != "channel" and column.dtype.kind == "M":
+            positions[dim], levels = pd.factorize(column, sort=True)
+            coords[dim] = (dim, *stored_column(pd.Series(levels)))
         else:
             positions[dim], levels = pd.factorize(column)
             coords[dim] = (dim, np.array([label(level) for level in levels], dtype=object))
@@ -236,20 +267,22 @@ def _axes(
     return positions, coords
 
 
-def _axis(dim: str, axis: np.ndarray, time_unit: str | None, source: str) -> tuple[Any, ...]:
+def _time_dim(frame: pd.DataFrame, axes: dict[str, str], time_unit: str | None) -> str | None:
+    """The dimension that `time_unit` is about: time, or the only one of numbers that could be."""
+    numeric = [dim for dim, name in axes.items() if frame[name].dtype.kind in "iuf" and dim not in ("channel", "freq")]
+    return "time" if "time" in axes or time_unit is None or len(numeric) != 1 else numeric[0]
+
+
+def _axis(dim: str, axis: np.ndarray, time_unit: str | None, source: str, is_time: bool) -> tuple[Any, ...]:
     if dim == "time" and time_unit is None and np.ptp(axis) >= 50 and np.median(np.diff(np.sort(axis))) >= 0.4:
         warn(
             f"{source}: the times run from {axis.min():g} to {axis.max():g}, which does not look like "
             "seconds. They were left as they are; give time_unit='ms' or time_unit='s'."
         )
         return dim, axis
-    if dim not in AXIS_UNITS:
-        return dim, axis
-    return dim, axis / (_SECONDS[time_unit or "s"] if dim == "time" else 1), {"units": AXIS_UNITS[dim]}
-
-
-def _place(frame: pd.DataFrame, row: Any) -> str:
-    return f"{frame.index.name or 'row'} {frame.index[row]}"
+    if is_time:
+        return dim, axis / PER_SECOND[time_unit or "s"], {"units": "s"}
+    return (dim, axis, {"units": AXIS_UNITS[dim]}) if dim in AXIS_UNITS else (dim, axis)
 
 
 def _numeric(frame: pd.DataFrame, column: pd.Series, source: str) -> pd.Series:
@@ -259,40 +292,10 @@ def _numeric(frame: pd.DataFrame, column: pd.Series, source: str) -> pd.Series:
     if (bad := numbers.isna() & column.notna()).any():
         problem = stray_text(column) or (
             f"column {column.name!r} must hold numbers, but has {examples(column[bad].unique(), 3)} "
-            f"(first at {_place(frame, bad.argmax())})"
+            f"(first at {place(frame, bad.argmax())})"
         )
         raise ValueError(f"{source}: {problem}. Correct or empty the cell, or name the columns (value=, dims=).")
     return numbers
-
-
-def _trial_of_each_row(
-    frame: pd.DataFrame, keys: list[str], others: list[str], cell: np.ndarray, source: str
-) -> np.ndarray:
-    if not keys and cell.max() == 0:
-        return np.arange(len(frame))
-
-    def repeats(names: list[str]) -> np.ndarray:
-        return pd.Series(_codes([cell, *(frame[name] for name in names)], len(frame))).duplicated().to_numpy()
-
-    chosen = keys or [name for name in others if _identifies(name)]
-    if not keys and repeats(chosen).any():
-        extra = [name for name in others if name not in chosen and frame[name].dtype.kind != "f"]
-        # Labels come before counts: integers with many values are more often a signal than a key.
-        for name in sorted(extra, key=lambda name: (frame[name].dtype.kind == "O", -frame[name].nunique())):
-            if not repeats(chosen + [other for other in extra if other != name]).any():
-                extra.remove(name)
-        chosen += extra
-    if (twice := repeats(chosen)).any():
-        raise ValueError(
-            f"{source} has {twice.sum()} duplicate rows: the same channel and time come twice in a trial, "
-            f"first at {_place(frame, twice.argmax())} (trials told apart by "
-            f"{examples(chosen) or 'no column'}). Remove them, or add a column that numbers the trials and "
-            "name the trials' columns with trial=."
-        )
-    for name in chosen:
-        if frame[name].hasnans and _identifies(name) and plain(name) != "item" and frame[name].notna().any():
-            raise ValueError(f"{source}: column {name!r} is empty at {_place(frame, frame[name].isna().argmax())}.")
-    return _codes([frame[name] for name in chosen], len(frame))
 
 
 def _axis_columns(
@@ -308,7 +311,7 @@ def _axis_columns(
         for dim, along in positions.items():
             counter = plain(name).startswith(("sample", "time", "index")) or frame[name].dtype.kind == "O"
             may_describe = name not in constant and (bool(signals) or counter or dim == "channel")
-            if (may_describe or (name, dim) == ("ch_type", "channel")) and _follows(frame[name], along):
+            if (may_describe or (name, dim) == ("ch_type", "channel")) and follows(frame[name], along):
                 described[name] = dim
     return described
 
@@ -318,18 +321,18 @@ def _wide_signals(frame: pd.DataFrame, varying: list[str], constant: list[str], 
     moving = [name for name in varying if frame[name].dtype.kind in "iuf" or stray_text(frame[name])]
     if not moving:
         raise ValueError(f"{source} has no numeric column that varies within trials. Name the signal with value=.")
-    numeric = [name for name in constant if frame[name].dtype.kind in "iuf" and not _identifies(name)]
+    numeric = [name for name in constant if frame[name].dtype.kind in "iuf" and not identifies(name)]
     still = [name for name in numeric if len(moving) > 1 and not frame[name].fillna(0).any()]
     return [name for name in frame if name in (*moving, *still)]
 
 
 def _warn_of_varying(frame: pd.DataFrame, names: list[str], rows: np.ndarray, source: str) -> None:
     if names:
-        row = _departures(frame[names[0]], rows)[0]
+        row = departures(frame[names[0]], rows)[0]
         seen = frame[names[0]][rows == rows[row]].unique()
         warn(
             f"{source}: left out the columns {examples(names)}, which change within a trial ({names[0]!r} is "
-            f"{examples(seen, 3)} in the trial of {_place(frame, row)}). Correct them, or give trial= or "
+            f"{examples(seen, 3)} in the trial of {place(frame, row)}). Correct them, or give trial= or "
             "value=."
         )
 
@@ -363,14 +366,30 @@ def _fill(
     for i, name in enumerate(signals):
         values[..., i][places] = _numeric(frame, frame[name], source).to_numpy(float, na_value=np.nan)
     coords = {"trial": np.arange(shape[0]), **coords}
+    chain = _chain(signals, positions, time_unit)
+    has_times = (chain and chain.dim == "time") or any(coords[dim][2:] == ({"units": "s"},) for dim in positions)
+    if time_unit is not None and not has_times:
+        raise ValueError(
+            f"time_unit={time_unit!r} was given, but no times were found in {source}, whose columns are "
+            f"{examples(frame, 20)}. Name their column, as in dims={{'time': ...}}."
+        )
     if len(signals) == 1:
         return xr.DataArray(values[..., 0], coords, ("trial", *positions), name="signal")
-    if "time" not in positions and all(map(is_number, signals)):
-        times = np.array([float(name.replace(",", ".")) for name in signals])
-        coords["time"] = _axis("time", times, time_unit, source)
-        return xr.DataArray(values, coords, ("trial", *positions, "time"), name="signal").sortby("time")
+    if chain:
+        axis = whole(chain.numbers) if chain.dim == "sample" else chain.numbers
+        coords[chain.dim] = _axis(chain.dim, axis, time_unit or chain.unit, source, is_time=chain.dim == "time")
+        data = xr.DataArray(values, coords, ("trial", *positions, chain.dim), name="signal").sortby(chain.dim)
+        return data.transpose(..., "time") if "time" in data.dims else data
     if "channel" in positions:
         raise ValueError(f"{source} has a channel column and several signals ({examples(signals)}). Give value=.")
     coords["channel"] = np.array(signals, dtype=object)
     data = xr.DataArray(values, coords, ("trial", *positions, "channel"), name="signal")
     return data.transpose("trial", "channel", ...)
+
+
+def _chain(signals: list[str], dims: Collection[str], time_unit: str | None) -> Numbered | None:
+    """The axis of numbered columns, unless the table has its samples in rows."""
+    found = numbered(signals, may_be_channels="channel" not in dims) if len(signals) > 1 else None
+    if found is None or found.dim in dims or (found.dim != "freq" and {"time", "sample"} & set(dims)):
+        return None
+    return found._replace(dim="time") if time_unit and found.dim == "sample" else found

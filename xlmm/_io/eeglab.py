@@ -79,7 +79,7 @@ def _rejected(reject: Any, n_trials: int, path: Path) -> np.ndarray:
         if not _REJECTIONS.fullmatch(name):
             continue
         own, by_channel = (matlab.numbers(reject.get(key)) > 0 for key in (name, name + "E"))
-        own = own.ravel() if own.size or not by_channel.size else np.atleast_2d(by_channel).any(axis=0)
+        own = own.ravel() if own.size or not by_channel.size else np.ravel(np.atleast_2d(by_channel).any(axis=0))
         # MATLAB grows an empty field just as far as its last mark.
         if own.size == n_trials or (0 < own.size < n_trials and own[-1]):
             marked[: own.size] |= own

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm._correction.options import check_alpha
 from xlmm._io.messages import examples, optional
 from xlmm._schema.layout import check_kind
 
@@ -60,8 +61,7 @@ def to_mne(
     maps = [name for name, array in result.data_vars.items() if set(array.dims) == set(result["p"].dims)]
     if variable not in maps:
         raise ValueError(f"variable must be one of {examples(maps, 20)}, not {variable!r}.")
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    alpha = check_alpha(alpha)
     term = term or terms[0]
     own = result[list({variable, "p"})]
     own = _in_mne_order(own.sel(term=term) if "term" in own.dims else own, info)

@@ -28,7 +28,7 @@ def read_fieldtrip(path: Path, variable: str | None, window: tuple[float | None,
     order = matlab.scalar(struct.get(f"{field}dimord")) or matlab.scalar(struct.get("dimord"))
     # Reading loses the difference between a cell of one trial and a matrix, but not the number of dimensions.
     matrix = isinstance(struct[field], np.ndarray) and struct[field].dtype != object
-    if matrix and (order or field != "trial" or struct[field].size > len(names) * np.size(struct.get("time"))):
+    if matrix and (order or field != "trial" or struct[field].size > len(names) * np.size(struct.get("time", ()))):
         values, axes = _stacked(struct, field, order, len(names), path)
     else:
         values, axes = _raw(struct, names, window, path)
@@ -69,7 +69,9 @@ def _choose(content: dict[str, Any], variable: str | None, path: Path) -> dict[s
     return struct
 
 
-def _raw(struct: dict[str, Any], names: list[str], window: tuple[float | None, float | None], path: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _raw(
+    struct: dict[str, Any], names: list[str], window: tuple[float | None, float | None], path: Path
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     trials, times = struct["trial"], struct.get("time")
     if isinstance(times, np.ndarray) and times.ndim == 1 and times.dtype != object:
         raise ValueError(f"{path} is one continuous segment. Cut it into trials first (ft_redefinetrial).")
@@ -101,7 +103,7 @@ def _stacked(
     if sorted(order) not in [sorted(["rpt", "chan", *rest]) for rest in ([], ["freq"], ["time"], ["freq", "time"])]:
         raise ValueError(f"{path} has dimord {stated!r}, not single trials. Use keeptrials = 'yes'.")
     with parsing(path, "a FieldTrip file"):
-        axes = {dim: np.atleast_1d(struct[dim]) for dim in ("freq", "time") if dim in order}
+        axes: dict[str, np.ndarray] = {dim: np.atleast_1d(struct[dim]) for dim in ("freq", "time") if dim in order}
         sizes = {"chan": n_channels} | {dim: axis.size for dim, axis in axes.items()}
         sizes["rpt"] = values.size // int(np.prod(list(sizes.values())))
     shape = [sizes[dim] for dim in order]

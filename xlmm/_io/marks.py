@@ -45,7 +45,9 @@ class Marks:
             name = "marked" if "marked" not in data.coords else "marked_in_file"
             return data.assign_coords({name: ("trial", self.marked)})
         if self.marked.all():
-            raise ValueError(f"All {self.marked.size} trials are marked as artefacts. To read them, give keep_marked=True.")
+            raise ValueError(
+                f"All {self.marked.size} trials are marked as artefacts. To read them, give keep_marked=True."
+            )
         return data.isel(trial=~self.marked) if self.marked.any() else data
 
     def report(self) -> None:

@@ -122,7 +122,7 @@ def read_epochs(
     ({'trial': 4, 'time': 2}, ['05', '05', '07', '07'])
     """
     files = _files(path_or_paths, pattern)
-    text = {"encoding": encoding, "decimal": decimal}
+    text: dict[str, Any] = {"encoding": encoding, "decimal": decimal}
     layout = {"value": value, "trial": trial, "dims": dims, "time_unit": time_unit}
     options = _Options(picks, (tmin, tmax), variable, layout, text)
     _check_options(list(files), options, has_tables=metadata is not None or positions is not None)
@@ -168,9 +168,7 @@ def _check_options(files: list[Path], options: _Options, has_tables: bool) -> No
         warn(f"{' and '.join(idle)} has no effect on files such as {files[0].name}, which describe themselves.")
 
 
-def _joined_and_cleaned(
-    data: xr.DataArray, join: Callable[[xr.DataArray], xr.DataArray], marks: Marks
-) -> xr.DataArray:
+def _joined_and_cleaned(data: xr.DataArray, join: Callable[[xr.DataArray], xr.DataArray], marks: Marks) -> xr.DataArray:
     """A trial table has a row for each epoch of the file, or else for each that is not marked."""
     try:
         joined = join(data)

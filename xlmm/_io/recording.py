@@ -77,6 +77,8 @@ def with_trials(data: xr.DataArray, trials: pd.DataFrame) -> xr.DataArray:
             new = "trial_number" if new == "trial" else f"trial_{new}"
         if str(name) in taken and name != "trial":
             warn(f"The trials' column {name!r} is called {new!r}, as the signal has a coordinate {name!r}.")
+        elif storable_name(str(name)) != name:
+            warn(f"The trials' column {name!r} is called {new!r}, as xarray cannot hold or save its name.")
         values, attrs = stored_column(column)
         coords[new] = ("trial", values, attrs | ({} if storable_name(str(name)) == name else {"long_name": str(name)}))
         taken.add(new)
@@ -106,7 +108,9 @@ def in_window(times: np.ndarray, tmin: float | None, tmax: float | None, source:
     low, high = -np.inf if tmin is None else tmin, np.inf if tmax is None else tmax
     kept = (times >= low - 1e-6) & (times <= high + 1e-6)
     if times.size and not kept.any():
-        raise ValueError(f"{source} has no times from {low:g} to {high:g} s; it runs from {times[0]:g} to {times[-1]:g}.")
+        raise ValueError(
+            f"{source} has no times from {low:g} to {high:g} s; it runs from {times[0]:g} to {times[-1]:g}."
+        )
     return kept
 
 
@@ -133,5 +137,3 @@ def check(data: xr.DataArray, source: str) -> xr.DataArray:
             "them, or make them NaN, which means missing."
         )
     return data
-
-

@@ -23,7 +23,8 @@ _OF_TRIALS = re.compile(
 _FEATURES = {
     "channel": rf"key|site|(channel|chan|ch|electrode|elec|sensor|contact|optode)s?(name|label|{_NUMBER})",
     "freq": r"(freq|frequency|frequencies)(hz|bins?)?|hz",
-    "time": r"(?!r|.*(total|gaze|dwell|fixation))(.*time|time.*|t|(t|lat|latency)?(ms|msec|s|sec|secs|seconds)|latency)",
+    "time": r"(?!r|.*(total|gaze|dwell|fixation))"
+    r"(.*time|time.*|t|(t|lat|latency)?(ms|msec|s|sec|secs|seconds)|latency)",
     "": rf"(sample|bin|frame|lag|window|tr|volume|point|roi|region|area|band|eye|hemisphere|hemi|source|vertex|voxel"
     rf"|component|variable|neuron|unit|cell|cluster|aoi|muscle|chromophore)s?{_NUMBER}",
 }
@@ -93,7 +94,7 @@ def _feature_kind(column: pd.Series) -> str | None:
     if not numeric and np.mean([bool(ELECTRODE.fullmatch(str(level))) for level in column.unique()]) > 0.7:
         return None if _OF_TRIALS.fullmatch(name) else "channel"
     kinds = [kind for kind, pattern in _FEATURES.items() if re.fullmatch(pattern, name)]
-    return next((kind for kind in kinds if numeric or kind != "time"), None)
+    return next((kind for kind in kinds if numeric or kind not in ("time", "freq")), None)
 
 
 def _looks_sampled(column: pd.Series) -> bool:
@@ -105,7 +106,14 @@ def _looks_sampled(column: pd.Series) -> bool:
 
 
 def with_hidden_dimensions(
-    frame: pd.DataFrame, axes: dict[str, str], keys: list[str], signals: list[str], *, fixed: bool, timed: bool, source: str
+    frame: pd.DataFrame,
+    axes: dict[str, str],
+    keys: list[str],
+    signals: list[str],
+    *,
+    fixed: bool,
+    timed: bool,
+    source: str,
 ) -> dict[str, str]:
     """Add to `axes` the columns whose values all come again in each trial, whatever they are called.
 
@@ -120,37 +128,46 @@ def with_hidden_dimensions(
         return axes
     counted = bool(keys) or any(name == ".id" or _COUNTER.fullmatch(plain(name)) for name in ids)
     kinds = {name: _feature_kind(frame[name]) for name in free if name not in ids}
-    spare = [
-        name
-        for name, kind in kinds.items()
-        if frame[name].dtype.kind == "O"
-        or (kind == "time" and counted and "time" not in axes)  # its clock may be jittered
-        or (rows.count(name) <= len(frame) / 2 and (frame[name].dtype.kind != "f" or rows.coverage(name, known) > 0.5))
-    ]
-    spare.sort(key=lambda name: (kinds[name] is not None, kinds[name] == "time", frame[name].dtype.kind == "O", -rows.count(name)))
-    needed = rows.needed(known, spare)
-    for name in needed:
+    kinds = {name: None if kind in axes else kind for name, kind in kinds.items()}
+    needed = _telling_rows_apart(rows, known, kinds, clock=counted and "time" not in axes)
+    awaited = timed and "time" not in (kinds[name] for name in needed)
+    # Rows that nothing tells apart are trials, and what comes again among them describes them.
+    for name in needed if counted or axes or rows.count(*known, *needed) == len(frame) else []:
         groups, kind = [*known, *(other for other in needed if other != name)], kinds[name]
-        coverage = rows.coverage(name, groups)
-        if kind is None and (coverage < 0.9 or (not keys and _OF_TRIALS.fullmatch(plain(name)))):
+        coverage, column = rows.coverage(name, groups), frame[name]
+        if kind is None and (coverage < 0.9 or _OF_TRIALS.fullmatch(plain(name))):
             continue
         if kind is not None and coverage <= 0.5 and not (kind == "time" and counted):
             continue
-        numeric = frame[name].dtype.kind in "iuf"
-        is_time = timed and numeric and "time" not in axes and kind in (None, "", "time") and "time" not in (
-            kinds[other] for other in needed if other != name
-        )
-        sure = bool(keys) or is_time or (kind is not None and (counted or kind != "")) or (
-            counted and "time" not in axes and _looks_sampled(frame[name])
-        )
+        if awaited and "time" not in axes and not kind and column.dtype.kind in "iuf":
+            kind = "time"
+        if counted:
+            sure = bool(keys) or kind is not None or ("time" not in axes and _looks_sampled(column))
+        else:  # averages by condition have no trial numbers either
+            sure = kind == "channel" or (kind == "time" and (timed or rows.count(name) > 3))
         if sure and not fixed:
-            dim = "time" if is_time else kind
-            axes[dim if dim and dim not in axes else name] = name
-        elif sure or not _describes_trials(rows, name, groups, axes, kinds):
+            axes[kind if kind and kind not in axes else name] = name
+        # A table of trials without numbers has many columns that come again, and any few may tell its rows apart.
+        elif sure or ((counted or axes or len(needed) == 1) and not _describes_trials(rows, name, groups, axes, kinds)):
             _name_doubt(frame, name, ids, axes, refuse=counted or sure, source=source)
-    if counted and not axes:
+    if counted and not axes and not fixed:
         _refuse_unshared_clock(rows, [*ids, *needed], [name for name in kinds if name not in needed], source)
     return axes
+
+
+def _telling_rows_apart(rows: _Rows, known: list[str], kinds: dict[str, str | None], clock: bool) -> list[str]:
+    """The fewest columns that do so besides the `known` ones. Signals would too, but their values seldom repeat."""
+
+    def may(name: str) -> bool:
+        kind = rows.frame[name].dtype.kind
+        if kind == "O" or (clock and kinds[name] == "time"):  # a clock may be jittered
+            return True
+        return rows.count(name) <= len(rows.frame) / 2 and (kind != "f" or rows.coverage(name, known) > 0.5)
+
+    def claim(name: str) -> tuple[bool, bool, bool, int]:
+        return kinds[name] is not None, kinds[name] == "time", rows.frame[name].dtype.kind == "O", -rows.count(name)
+
+    return rows.needed(known, sorted(filter(may, kinds), key=claim))
 
 
 def _describes_trials(rows: _Rows, name: str, groups: list[str], axes: dict[str, str], others: dict[str, Any]) -> bool:
@@ -163,7 +180,9 @@ def _describes_trials(rows: _Rows, name: str, groups: list[str], axes: dict[str,
     return any(follows(c, trials) and not follows(c, coarse) and not follows(c, own) for c in columns)
 
 
-def _name_doubt(frame: pd.DataFrame, name: str, ids: list[str], axes: dict[str, str], refuse: bool, source: str) -> None:
+def _name_doubt(
+    frame: pd.DataFrame, name: str, ids: list[str], axes: dict[str, str], refuse: bool, source: str
+) -> None:
     levels = frame[name].dropna().unique()
     dims = [*axes.values(), name] if all(dim == own for dim, own in axes.items()) else axes | {name: name}
     problem = (
@@ -190,7 +209,9 @@ def _refuse_unshared_clock(rows: _Rows, keys: list[str], others: list[str], sour
                 )
 
 
-def trial_of_each_row(frame: pd.DataFrame, keys: list[str], others: list[str], cell: np.ndarray, source: str) -> np.ndarray:
+def trial_of_each_row(
+    frame: pd.DataFrame, keys: list[str], others: list[str], cell: np.ndarray, source: str
+) -> np.ndarray:
     if not keys and cell.max() == 0:
         return np.arange(len(frame))
 

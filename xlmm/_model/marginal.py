@@ -11,6 +11,7 @@ from xlmm._model.pairing import identity, pair, without_modes
 from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.tiles import float_dtype
+from xlmm._schema.storable import with_storable_coords
 
 
 def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
@@ -56,7 +57,7 @@ def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
     ordered = xr.Variable((dim, *tiles.dims), values).transpose(*data.dims)
     out = data.copy(deep=False, data=ordered.data).assign_attrs({MARGINAL: identity(fit)})
     out.encoding = {}  # the source's packing and chunks need not suit the new values
-    return out
+    return with_storable_coords(out)
 
 
 def _marginal_tile(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -22,6 +22,7 @@ from xlmm._model.prepare import MARGINAL, Prepared
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles, check_data
 from xlmm._schema.layout import check_kind, feature_dims
+from xlmm._schema.storable import storable
 
 _REMEDY = "Pass the data that were fitted, with their trials in the same order, or fit these data."
 _NEEDED = ("beta", "modes", "sd", "corr", "sigma", "n_obs", "checksum")
@@ -126,7 +127,7 @@ def _at_features(fit: xr.Dataset, data: xr.DataArray, dim: str) -> xr.Dataset:
     try:
         for name in feature_dims(fit):
             if name in fit.indexes and name in data.coords and not fit.indexes[name].equals(data.indexes.get(name)):
-                fit = fit.sel({name: data[name].variable})
+                fit = fit.sel({name: storable(data[name].variable)})
     except (KeyError, ValueError):
         raise ValueError(f"The data have labels along {name!r} that the fit lacks. {_REMEDY}") from None
     have, want = {d: fit.sizes[d] for d in feature_dims(fit)}, {d: data.sizes[d] for d in dims}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm._schema.storable import with_storable_coords
 from xlmm._schema.variables import KINDS, TELLING, VARIABLES
 from xlmm._schema.version import FORMAT, __version__
 from xlmm._warnings import warn
@@ -45,10 +46,10 @@ def feature_dims(dataset: xr.Dataset) -> tuple[Hashable, ...]:
 
 
 def feature_coords(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]) -> xr.Coordinates:
-    """The coordinates that describe features, scalar ones included."""
+    """The coordinates that describe features, scalar ones included, in types that can be saved."""
     allowed = set(dims)
     others = [name for name, variable in source.coords.variables.items() if not allowed.issuperset(variable.dims)]
-    return source.coords.to_dataset().drop_vars(others).coords
+    return with_storable_coords(source.coords.to_dataset().drop_vars(others)).coords
 
 
 def reserved(kind: str, *added_by: str, dims: Iterable[Hashable] = ()) -> set[str]:

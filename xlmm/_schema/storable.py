@@ -18,8 +18,8 @@ _KINDS = {str: "OUT", bool: "b", int: "iu", float: "f"}
 
 
 def storable_name(name: str) -> str:
-    """Both formats take a slash for a group, and Zarr a backslash too."""
-    return re.sub(r"[/\\\x00-\x1f]|^\.+$|^$", "_", name)
+    """Both formats take a slash for a group, and Zarr a backslash too. xarray takes what has `keys` for a mapping."""
+    return "keys_" if name == "keys" else re.sub(r"[/\\\x00-\x1f]|^\.+$|^$", "_", name)
 
 
 def with_storable_coords(labelled: Labelled) -> Labelled:
@@ -34,12 +34,13 @@ def storable(variable: xr.Variable) -> xr.Variable:
     """The variable itself if it can be saved, and else its values as numbers, dates or text."""
     if isinstance(variable.dtype, np.dtype) and (variable.dtype.kind != "O" or variable.chunks is not None):
         return variable
-    if variable.ndim == 1 and isinstance(index := variable.to_index(), xr.CFTimeIndex):
-        return variable
-    column = pd.Series(variable.values.ravel() if isinstance(variable.dtype, np.dtype) else index)
-    if column.dtype.kind == "O" and pd.api.types.infer_dtype(column) in ("string", "bytes", "empty"):
-        if isinstance(variable.dtype, np.dtype):
+    if isinstance(variable.dtype, np.dtype):
+        column = pd.Series(variable.values.ravel(), dtype=object)
+        calendar = variable.ndim == 1 and isinstance(variable.to_index(), xr.CFTimeIndex)
+        if calendar or pd.api.types.infer_dtype(column) in ("string", "bytes", "empty"):
             return variable
+    else:
+        column = pd.Series(variable.set_dims(variable.dims or ["one"]).to_index())
     values, attrs = stored_column(column)
     return xr.Variable(variable.dims, values.reshape(variable.shape), variable.attrs | attrs)
 

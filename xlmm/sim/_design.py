@@ -81,6 +81,11 @@ class Design:
     def table(self, seed: Seed = None) -> pd.DataFrame:
         """One row per trial, subject after subject, each in a random order of presentation.
 
+        Parameters
+        ----------
+        seed
+            Decides the order, the covariates and which trials are lost.
+
         Examples
         --------
         >>> from xlmm.sim import Design

@@ -2,7 +2,7 @@ site_name: xlmm
 site_description: Mixed-model statistics for EEG, MEG, ECoG and pupil data
 site_dir: build/site
 strict: true
-use_directory_urls: false # so that the pages open from disk
+use_directory_urls: false # so that the pages open from disk; only the search needs a server
 exclude_docs: "*.py"
 watch: [notebooks]
 hooks: [website/notebooks.py, website/api.py, website/pages.py]

@@ -9,6 +9,9 @@ from ._adjacency.graphs import neighbours as neighbours
 from ._correction.correct import correct as correct
 from ._correction.correct import tfce as tfce
 from ._correction.table import clusters as clusters
+from ._estimation.influence import influence as influence
+from ._estimation.negligible import negligible as negligible
+from ._estimation.residuals import residuals as residuals
 from ._io import from_dataframe as from_dataframe
 from ._io import from_mne as from_mne
 from ._io import read_epochs as read_epochs

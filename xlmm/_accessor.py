@@ -65,6 +65,9 @@ class DataArrayAccessor(_Accessor):
     meld = _functions.meld
     roi = _functions.roi
     two_stage = _functions.two_stage
+    influence = _functions.influence
+    residuals = _functions.residuals
+    glance = _figures.glance
 
 
 @xr.register_dataset_accessor("lmm")
@@ -84,6 +87,7 @@ class DatasetAccessor(_Accessor):
     predict = _functions.predict
     summary = _functions.summary
     clusters = _functions.clusters
+    negligible = _functions.negligible
     to_mne = _functions.to_mne
     plot = _figures.overview
     explore = _figures.explore

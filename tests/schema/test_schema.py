@@ -51,6 +51,7 @@ def outputs(eeg, null):
     return [
         *((dataset, []) for dataset in plain),
         (null, ["band"]),
+        (eeg.lmm.influence(fit), []),
         (counts.lmm.fit(FORMULA, family="binomial", totals=np.full(len(eeg), 2)), ["glmm", "totals"]),
         (np.exp(eeg.isel(time=[0, 1]) / eeg.std()).lmm.fit(FORMULA, family="gamma"), ["glmm", "shape"]),
         (eeg.lmm.two_stage("~ condition + (1|subject)"), ["two_stage"]),

@@ -11,32 +11,35 @@ from xlmm._correction.catalogue import CORRECTIONS
 from xlmm._correction.pvalues import Counter
 from xlmm._design.coding import Coding
 from xlmm._design.weights import WEIGHTINGS
+from xlmm._estimation.inflation import inflation
+from xlmm._estimation.negligible import bounds
 from xlmm._model.families import family_of
 from xlmm._model.health import failures, warn_of_failures
 from xlmm._model.maps import Status
 from xlmm._parallel.load import loaded
+from xlmm._report.card import with_card
+from xlmm._report.findings import Findings
+from xlmm._report.terms import statistic_name
 from xlmm._schema.layout import check_kind, feature_dims
 
 
-class Text(str):
-    """Text that a notebook or a prompt shows as it is, without quotes."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def summary(dataset: xr.Dataset) -> str:
-    """Describe the model, its fits and, for a null or a result, the resampling and the correction.
+def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> str:
+    """Describe the model, its fits and, for a null or a result, the resampling, the correction and the findings.
 
     Parameters
     ----------
     dataset
         A fit, a null or a result. The fit of a single feature also gets its tables.
+    alpha
+        The significance level of a result's regions.
+    sesoi
+        The smallest effect of interest, as in `negligible`, to say where a result's band rules it out.
 
     Returns
     -------
     str
-        A methods paragraph.
+        A methods paragraph. A result adds a results paragraph, and a fit its variance inflation factors. A notebook
+        shows it as a card; `print` gives the text.
 
     Examples
     --------
@@ -49,7 +52,10 @@ def summary(dataset: xr.Dataset) -> str:
     wanted = [
         n for n in dataset.data_vars if n in ("status", "singular", "n_obs", "dispersion") or (not dims and n != "null")
     ]
-    maps, _ = loaded(dataset[wanted], "Fitting")
+    if sesoi is not None:
+        bounds(dataset, sesoi)
+    factors = inflation(dataset) if kind == "fit" and "method_summary" not in dataset.attrs else None
+    maps, _ = loaded(dataset[wanted].assign({} if factors is None else {"inflation": factors}), "Fitting")
     if dataset.attrs.get("warnings_pending"):
         warn_of_failures(maps)
     sentences = [_model(dataset, maps), _health(maps, bool(json.loads(dataset.attrs["design"])["groups"]))]
@@ -63,8 +69,13 @@ def summary(dataset: xr.Dataset) -> str:
         sentences.append(_model_tests(dataset) if options.get("p_values") == "satterthwaite" else _resampling(dataset))
         sentences.append(_correction(dataset, options) if kind == "result" else "")
     sentences.append(f"The analysis used xlmm {dataset.attrs['xlmm_version']}.")
-    paragraph = " ".join(filter(None, sentences))
-    return Text("\n\n".join([paragraph, *(_tables(maps, dataset, bool(dims)) if kind == "fit" else [])]))
+    paragraphs, findings = [" ".join(filter(None, sentences))], None
+    if kind == "fit":
+        paragraphs += [*_tables(maps, dataset, bool(dims)), *_inflation(maps)]
+    elif kind == "result":
+        findings = Findings(dataset, alpha, sesoi)
+        paragraphs.append(findings.paragraph())
+    return with_card(paragraphs, dataset, maps, findings)
 
 
 def _listed(words: list[str]) -> str:
@@ -209,9 +220,19 @@ def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:
     ):
         columns = {name: np.ravel(maps[name]) for name in names.split() if name in maps and maps[name].size}
         if columns:
-            tables.append(pd.DataFrame(columns, np.ravel(maps[dim])).to_string(float_format="{:.4g}".format))
+            table = pd.DataFrame(columns, np.ravel(maps[dim])).rename(columns={"t": statistic_name(fit, 1)})
+            tables.append(table.to_string(float_format="{:.4g}".format))
     scalars = ("sigma", "dispersion", "loglik", "r2_marginal", "r2_conditional")
     return [*tables, ", ".join(f"{name} = {float(maps[name]):.6g}" for name in scalars if name in maps)]
+
+
+def _inflation(maps: xr.Dataset) -> list[str]:
+    if "inflation" not in maps or maps["inflation"].isnull().all():
+        return []
+    factors = maps["inflation"]
+    terms = zip(factors["inflated"].values, factors.values, factors.attrs["widths"])
+    listed = ", ".join(f"{t} {np.nanmedian(own):.2f}" + f" (generalised, {k} df)" * (k > 1) for t, own, k in terms)
+    return [f"Variance inflation factors (VIF{', median over features' * (factors.ndim > 1)}): {listed}"]
 
 
 _TITLES = (("Coefficients", "coef"), ("Terms", "term"), ("Random effects", "random"))

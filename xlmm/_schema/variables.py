@@ -10,6 +10,7 @@ KINDS = {
     "contrast": ".lmm.contrast",
     "prediction": ".lmm.predict",
     "comparison": ".lmm.compare",
+    "influence": ".lmm.influence",
     "latencies": "xlmm.compare_latencies",
 }
 
@@ -44,7 +45,8 @@ VARIABLES = (
     *_rows("fit", "t p", "coef"),
     *_rows("fit", "F df_num df_den p_term", "term"),
     *_rows("fit", "modes", "random_level"),
-    *_rows("fit", "loglik r2_marginal r2_conditional r2_adjusted checksum"),
+    *_rows("fit", "r2_marginal r2_conditional", carried=True),
+    *_rows("fit", "loglik r2_adjusted checksum"),
     *_rows("fit", "binomial_totals", "binomial_trial", features=False, only="totals"),
     *_rows("fit", "weights weights_subject", "<dim>", features=False, carried=True, only="weights"),
     *_rows("fit", "subject_beta", "<dim> effect", only="two_stage"),
@@ -76,6 +78,9 @@ VARIABLES = (
     *_rows("comparison", "loglik aic bic", "model"),
     *_rows("comparison", "n_parameters", "model", features=False),
     *_rows("comparison", "chi2 df p"),
+    *_rows("influence", "effect change", "<dim> term"),
+    *_rows("influence", "estimate se", "term"),
+    *_rows("influence", "n_trials", "<dim>", features=False),
     *_rows("latencies", "lag p median_difference ks ks_p", features=False),
     *_rows("latencies", "null_lag", "resample", features=False),
     *_rows("latencies", "beta", "group"),
@@ -100,5 +105,6 @@ ATTRIBUTES = {
     "contrast": ("formula", "family", "design", "level"),
     "prediction": ("formula", "family", "design", "level"),
     "comparison": (),
+    "influence": ("formula", "family", "design", "signal_units", "hypotheses", "by"),
     "latencies": ("formula", "term", "permute", "n_resamples", "seed"),
 }

@@ -14,7 +14,6 @@ from matplotlib.patches import Patch
 from xlmm._model.families import family_of
 from xlmm.plot import _style as style
 from xlmm.plot._head import neighbour_graph
-from xlmm.plot._overview import finish
 from xlmm.plot._raster import frame_image
 from xlmm.plot._scene import Scene, along, stage
 from xlmm.plot._weights import draw_weights, has_weights
@@ -161,7 +160,7 @@ def draw_diagnostics(scene: Scene, managed: bool = True) -> Figure:
     with mpl.rc_context(style.RC):
         figure = style.new_figure(style.PAGE_WIDTH, 3.2 * n_rows, managed)
         cells = figure.add_gridspec(n_rows, 2)
-        finish(figure, [draw(scene, figure.add_subplot(cells[i])) for i, draw in enumerate(panels)], "")
+        style.finish(figure, [draw(scene, figure.add_subplot(cells[i])) for i, draw in enumerate(panels)], "")
     return figure
 
 

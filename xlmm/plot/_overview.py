@@ -1,8 +1,6 @@
 """The main figure, composed to suit the dimensions at hand."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
-from string import ascii_lowercase
 from typing import Any
 
 import matplotlib as mpl
@@ -107,7 +105,7 @@ def draw_overview(
         if not scene.rows:
             axes["curve"].set_xlabel("")
             axes["Coefficients"].set_xlabel("")
-        finish(figure, list(axes.values()), _caption(scene, level) if caption else "")
+        style.finish(figure, list(axes.values()), _caption(scene, level) if caption else "")
     return figure
 
 
@@ -130,20 +128,6 @@ def _arrange(scene: Scene, managed: bool) -> tuple[Figure, dict[str, Axes]]:
         mosaic = [["curve"], ["Coefficients"], ["Estimates"]]
     figure = style.new_figure(style.PAGE_WIDTH, 0.8 + 2.0 * len(mosaic), managed)
     return figure, figure.subplot_mosaic(mosaic)  # type: ignore[arg-type]
-
-
-def finish(figure: Figure, panels: list[Axes], caption: str) -> None:
-    """Letter the panels, fix their type size, and write the caption."""
-    for letter, ax in zip(ascii_lowercase, panels):
-        ax.annotate(letter, (0, 1), (-22, 7), "axes fraction", "offset points", weight="bold", size=10)
-        ax.title.set_text(textwrap.fill(ax.get_title(), max(20, int(ax.bbox.width * 72 / figure.dpi / 4.7))))
-    for ax in figure.axes:
-        for axis in ax.xaxis, ax.yaxis:
-            if "labelsize" not in axis.get_tick_params():
-                axis.set_tick_params(labelsize=style.FONT_SIZE)
-    if caption:
-        text = textwrap.fill(style.literal(caption), 135)
-        figure.supxlabel(text, x=0.01, ha="left", size=style.FONT_SIZE - 1, color="0.25")
 
 
 def _caption(scene: Scene, level: float) -> str:

@@ -1,6 +1,6 @@
 """What a figure shows: one term's maps, the role of each dimension, and the place in focus."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -38,6 +38,14 @@ def dimension(obj: xr.DataArray | xr.Dataset, name: str) -> Dimension:
     return replace(plain, order=np.lexsort((-xy[:, 1], side, kinds)), xy=xy, groups=groups)
 
 
+def horizontal(dims: Iterable[Dimension]) -> Dimension | None:
+    """Time, or else the last numeric dimension, or else the longest."""
+    dims = [dim for dim in dims if len(dim.labels) > 1]
+    numeric = [dim for dim in dims if dim.numbers is not None]
+    timed = [dim for dim in numeric if dim.name == "time"] or [d for d in numeric if d.units in ("s", "ms")]
+    return (timed or numeric or sorted(dims, key=lambda dim: len(dim.labels)) or [None])[-1]  # type: ignore[list-item]
+
+
 @dataclass(frozen=True)
 class Scene:
     """`dims` is in the maps' order. `chosen` holds the positions that the user picked along some of them."""
@@ -55,11 +63,8 @@ class Scene:
 
     @property
     def across(self) -> Dimension | None:
-        """The horizontal axis: time, or else the last numeric dimension, or else the longest."""
-        dims = [dim for dim in self.dims.values() if len(dim.labels) > 1]
-        numeric = [dim for dim in dims if dim.numbers is not None]
-        timed = [dim for dim in numeric if dim.name == "time"] or [d for d in numeric if d.units in ("s", "ms")]
-        return (timed or numeric or sorted(dims, key=lambda dim: len(dim.labels)) or [None])[-1]  # type: ignore[list-item]
+        """The horizontal axis."""
+        return horizontal(self.dims.values())
 
     @property
     def rows(self) -> list[Dimension]:

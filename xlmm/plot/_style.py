@@ -1,6 +1,8 @@
 """Colours, axes and figures that all panels share."""
 
+import textwrap
 from collections.abc import Sequence
+from string import ascii_lowercase
 from typing import Any
 
 import matplotlib as mpl
@@ -61,6 +63,11 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def short(text: str, most: int = 16) -> str:
+    """A label that leaves room for the data. Its middle goes, since file names differ at either end."""
+    return literal(text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}")
+
+
 def with_units(name: str, units: str) -> str:
     return literal(f"{name} ({units})" if units else name)
 
@@ -115,7 +122,13 @@ def set_axis(ax: Axes, which: str, dim: Dimension) -> np.ndarray:
             axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
             axis.set_minor_locator(ticker.NullLocator())
         return numbers
-    names = [literal(dim.text(i)) for i in dim.order]
+    name_ticks(ax, which, [literal(dim.text(i)) for i in dim.order])
+    return np.arange(len(dim.order), dtype=float)
+
+
+def name_ticks(ax: Axes, which: str, names: list[str]) -> None:
+    """Put these names at 0, 1, 2 and so on, as far as they fit."""
+    axis = ax.xaxis if which == "x" else ax.yaxis
     size = 6 if len(names) > 24 else FONT_SIZE
     upright = which == "x" and sum(len(name) + 2 for name in names) > 30
     axis.set_major_locator(_FittingLabels(len(names), 1.05 * size))
@@ -123,7 +136,6 @@ def set_axis(ax: Axes, which: str, dim: Dimension) -> np.ndarray:
     look: dict[str, Any] = {"labelsize": size, "length": 2, "pad": 1.5, "rotation": 90 if upright else 0}
     if not look.items() <= axis.get_tick_params().items():  # restyling every tick would slow the explorer
         axis.set_tick_params(**look)
-    return np.arange(len(names), dtype=float)
 
 
 def is_logarithmic(numbers: np.ndarray) -> bool:
@@ -160,3 +172,17 @@ def legend(ax: Axes, handles: list, labels: list[str], title: str | None = None)
     box.set_in_layout(False)
     low, high = ax.get_ylim()
     ax.set_ylim(low, low + (high - low) / (1 - min(needed / height, 0.6)))
+
+
+def finish(figure: Figure, panels: list[Axes], caption: str) -> None:
+    """Letter the panels, fix their type size, and write the caption."""
+    for letter, ax in zip(ascii_lowercase, panels):
+        ax.annotate(letter, (0, 1), (-22, 7), "axes fraction", "offset points", weight="bold", size=10)
+        ax.title.set_text(textwrap.fill(ax.get_title(), max(20, int(ax.bbox.width * 72 / figure.dpi / 4.7))))
+    for ax in figure.axes:
+        for axis in ax.xaxis, ax.yaxis:
+            if "labelsize" not in axis.get_tick_params():
+                axis.set_tick_params(labelsize=FONT_SIZE)
+    if caption:
+        text = textwrap.fill(literal(caption), 135)
+        figure.supxlabel(text, x=0.01, ha="left", size=FONT_SIZE - 1, color="0.25")

@@ -27,12 +27,13 @@ def recording(name):
 
 
 @cache
-def _has_lmertest():
+def _has_r(packages):
     if shutil.which("Rscript") is None:
         return False
-    probe = 'stopifnot(nzchar(system.file(package="lmerTest")), nzchar(system.file(package="jsonlite")))'
+    probe = ";".join(f'stopifnot(nzchar(system.file(package="{name}")))' for name in packages)
     return subprocess.run(["Rscript", "-e", probe], capture_output=True).returncode == 0
 
 
-def require_r():
-    require(_has_lmertest(), "R with lmerTest and jsonlite")
+def require_r(*more):
+    packages = ("lmerTest", "jsonlite", *more)
+    require(_has_r(packages), f"R with {', '.join(packages)}")

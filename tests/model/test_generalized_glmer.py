@@ -1,4 +1,7 @@
-"""Binomial and Poisson fits against glmer: its stored fits of public data, and seeded designs run live."""
+"""GLMMs against glmer and glmmTMB: stored fits of public data, and seeded designs run live.
+
+Each tolerance is about ten times the largest difference found.
+"""
 
 import json
 import re
@@ -29,6 +32,7 @@ FORMULAS = [
     "x + (1 + x|subject) + (1 + x|item)",
 ]
 KINDS = ["binary", "counts", "poisson"]
+SHAPED = ["negative_binomial", "gamma"]
 N_DESIGNS = 60
 
 
@@ -41,9 +45,9 @@ def r_name(coef):
     return "(Intercept)" if coef == "Intercept" else re.sub(r"\[T\.(.*?)\]", r"\1", coef)
 
 
-def design(seed):
+def design(seed, kinds=KINDS):
     """An unbalanced table, with SDs from zero up, and its formula and kind."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    rng, kind = np.random.default_rng(seed), kinds[seed % len(kinds)]
     n_subjects, n_items, n = rng.integers(8, 20), rng.integers(6, 16), rng.integers(120, 260)
     subject, item, x = rng.integers(n_subjects, size=n), rng.integers(n_items, size=n), rng.normal(size=n)
     second, duration = rng.random(n) < 0.5, rng.uniform(0.5, 2, n)
@@ -51,7 +55,12 @@ def design(seed):
     for codes, z in [(subject, 1), (item, 1), (subject // 3, 1), (subject, 0.5 * x), (subject, 0.7 * second)]:
         eta += z * rng.normal(0, rng.choice([0, 0.4, 0.8]), codes.max() + 1)[codes]
     size = rng.integers(1, 12, n) if kind == "counts" else np.ones(n, int)
-    y = rng.poisson(np.exp(eta)) if kind == "poisson" else rng.binomial(size, expit(eta))
+    if kind in SHAPED:
+        shape = rng.choice([0.5, 2, 20])
+        y = rng.gamma(shape, np.exp(eta + rng.uniform(0, 3)) / shape)
+        y = y if kind == "gamma" else rng.poisson(y)
+    else:
+        y = rng.poisson(np.exp(eta)) if kind == "poisson" else rng.binomial(size, expit(eta))
     table = pd.DataFrame(
         {"y": np.where(rng.random(n) < 0.05, np.nan, y), "size": size, "x": x, "duration": duration}
         | {"subject": subject, "item": item, "site": subject // 3}
@@ -62,42 +71,52 @@ def design(seed):
 
 
 def family_of(kind):
-    return "poisson" if kind == "poisson" else "binomial"
+    return "binomial" if kind in ("binary", "counts") else kind
 
 
-@pytest.fixture(scope="module")
-def glmer(tmp_path_factory):
-    require_r()
-    folder, cases = tmp_path_factory.mktemp("glmer"), []
-    for seed in range(N_DESIGNS):
-        table, formula, kind = design(seed)
-        table.to_csv(folder / f"{seed}.csv", index=False)
-        cases.append({"csv": str(folder / f"{seed}.csv"), "formula": formula, "family": family_of(kind)})
+def fits_beside_r(script, designs, folder):
+    """Our fit of each design, with the script's estimates."""
+    cases = []
+    for number, (table, formula, kind) in enumerate(designs):
+        table.to_csv(folder / f"{number}.csv", index=False)
+        cases.append({"csv": str(folder / f"{number}.csv"), "formula": formula, "family": family_of(kind)})
     (folder / "cases.json").write_text(json.dumps(cases))
-    command = ["Rscript", Path(__file__).with_name("glmer.R"), folder / "cases.json"]
+    command = ["Rscript", Path(__file__).with_name(script), folder / "cases.json"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    return json.loads(done.stdout)
+    for (table, formula, kind), theirs in zip(designs, json.loads(done.stdout), strict=True):
+        fit = xlmm.fit(as_array(table, "y"), formula, family=family_of(kind), totals={"counts": "size"}.get(kind))
+        assert fit["converged"] and [r_name(coef) for coef in fit["coef"].values] == theirs["coef"], formula
+        yield fit, theirs
 
 
-def our_fit(seed):
-    table, formula, kind = design(seed)
-    totals = "size" if kind == "counts" else None
-    return xlmm.fit(as_array(table, "y"), formula, family=family_of(kind), totals=totals)
+def differences(fit, theirs):
+    se = np.sqrt(np.diag(theirs["vcov"]))
+    return {
+        "loglik": fit["loglik"].values - theirs["loglik"],
+        "beta": (fit["beta"].values - theirs["beta"]) / se,
+        "se": fit["se"].values / se - 1,
+        "vcov": (fit["vcov"].values - theirs["vcov"]) / np.outer(se, se),
+        **{name: np.sort(fit[name]) - np.sort(theirs[name]) for name in ("sd", "modes")},
+        **{name: fit[name].values / theirs[name] - 1 for name in ("dispersion", "shape_parameter") if name in theirs},
+    }
 
 
-def test_seeded_designs_agree_with_glmer(glmer):
-    for seed, theirs in enumerate(glmer):
-        fit, note = our_fit(seed), f"seed {seed}"
-        se = np.sqrt(np.diag(theirs["vcov"]))
-        assert fit["converged"] and [r_name(c) for c in fit["coef"].values] == theirs["coef"], note
-        assert abs(fit["loglik"] - theirs["loglik"]) < 1e-3, note
-        np.testing.assert_array_less(np.abs(fit["beta"] - theirs["beta"]), 0.01 * se, note)
-        np.testing.assert_allclose(fit["se"], se, rtol=0.02, err_msg=note)
-        np.testing.assert_array_less(np.abs(fit["vcov"] - theirs["vcov"]), 0.04 * np.outer(se, se), note)
-        np.testing.assert_allclose(np.sort(fit["sd"]), np.sort(theirs["sd"]), atol=2e-3, err_msg=note)
-        np.testing.assert_allclose(np.sort(fit["modes"]), np.sort(theirs["modes"]), atol=2e-3, err_msg=note)
-        assert fit["dispersion"] == pytest.approx(theirs["dispersion"], rel=1e-3), note
+def assert_within(pairs, **allowed):
+    table = pd.DataFrame({name: np.abs(own).max() for name, own in differences(*pair).items()} for pair in pairs)
+    assert (table < pd.Series(allowed)[list(table)]).all(axis=None), table.max(skipna=False)
+
+
+def test_seeded_designs_agree_with_glmer(tmp_path):
+    require_r()
+    pairs = fits_beside_r("glmer.R", [design(seed) for seed in range(N_DESIGNS)], tmp_path)
+    assert_within(pairs, loglik=7e-6, beta=5e-5, se=5e-5, vcov=1e-4, sd=2e-5, modes=3e-5, dispersion=3e-6)
+
+
+def test_seeded_designs_agree_with_glmmtmb(tmp_path):
+    require_r("glmmTMB")
+    pairs = list(fits_beside_r("glmmtmb.R", [design(seed, SHAPED) for seed in range(len(FORMULAS))], tmp_path))
+    assert_within(pairs, loglik=3e-5, beta=4e-4, se=2e-4, vcov=4e-4, sd=4e-4, modes=4e-4, shape_parameter=5e-5)
 
 
 @pytest.mark.parametrize("family, outcome, totals", [("binomial", "incidence", "size"), ("poisson", "TICKS", None)])
@@ -107,8 +126,8 @@ def test_public_data_agree_with_glmer(family, outcome, totals):
     fit = xlmm.fit(data, case["formula"], family=family, totals=totals)
     coefs = pd.DataFrame(case["coef"]).T.loc[[r_name(name) for name in fit["coef"].values]]
     assert fit["converged"] and fit["singular"] == case["singular"] and fit["n_obs"] == case["n_obs"]
-    assert fit["loglik"] == pytest.approx(case["loglik"], abs=1e-4)
-    np.testing.assert_array_less(np.abs(fit["beta"].values - coefs["beta"]), 1e-3 * coefs["se"])
-    np.testing.assert_allclose(fit["se"], coefs["se"], rtol=1e-3)
-    np.testing.assert_allclose(np.log(fit["p"]), np.log(coefs["p"]), rtol=1e-3)
-    np.testing.assert_allclose(np.sort(fit["sd"]), sorted(r["sdcor"] for r in case["random"]), rtol=1e-4)
+    assert fit["loglik"] == pytest.approx(case["loglik"], abs=3e-5)
+    np.testing.assert_array_less(np.abs(fit["beta"].values - coefs["beta"]), 7e-5 * coefs["se"])
+    np.testing.assert_allclose(fit["se"], coefs["se"], rtol=3e-4)
+    np.testing.assert_allclose(np.log(fit["p"]), np.log(coefs["p"]), rtol=5e-4)
+    np.testing.assert_allclose(np.sort(fit["sd"]), sorted(r["sdcor"] for r in case["random"]), rtol=3e-5)

@@ -32,6 +32,7 @@ from xlmm._kernels.laplace import (
     weighted_products,
 )
 from xlmm._kernels.newton import FLAT, add_curvature, along, covariances, moved, newton_step
+from xlmm._kernels.stop import stopped
 from xlmm._kernels.system import Layout, solve
 
 NO_NOISE = 1e-10  # a dispersion below this, in a family without a floor, is a perfect fit
@@ -144,7 +145,9 @@ def _working_hessian(layout: Layout, response: Response, mode: Mode, gradient: G
 
 
 @inlined
-def _differenced_hessian(layout: Layout, response: Response, mode: Mode, gradient: np.ndarray) -> np.ndarray:
+def _differenced_hessian(
+    layout: Layout, response: Response, mode: Mode, gradient: np.ndarray, stop: np.ndarray
+) -> np.ndarray:
     """The Hessian, were G linear in its parameters."""
     size, n_directions = gradient.shape[0], mode.directions.owner.shape[0]
     out = np.zeros((size, size))
@@ -152,6 +155,8 @@ def _differenced_hessian(layout: Layout, response: Response, mode: Mode, gradien
     # longer steps in G, and those steps alone give the entries that G shares with the other parameters.
     longer = max(_DIFFERENCE, 1e-7 * mode.products.n / layout.levels[0])
     for i in range(size):
+        if stopped(stop):
+            break
         step, length = np.zeros(size), longer if i < n_directions else _DIFFERENCE
         step[i] = 1.0
         shifted = find_mode(layout, response, _propose(layout, response, mode, step, length), _FINE)
@@ -193,7 +198,7 @@ def _minimise(layout: Layout, response: Response, mode: Mode, stop: np.ndarray, 
     n_directions, exact, previous_gain = mode.directions.owner.shape[0], False, np.inf
     n_nuisance = n_directions + response.n_dispersion
     for iteration in range(_MAX_STEPS):
-        if stop[0]:
+        if stopped(stop):
             return
         if exact and mode.error > _FINE * layout.start[-1]:  # differences would magnify it
             unmoved = _propose(layout, response, mode, np.zeros(n_nuisance + layout.n_fixed), 0.0)
@@ -201,7 +206,7 @@ def _minimise(layout: Layout, response: Response, mode: Mode, stop: np.ndarray, 
         slopes = deviance_gradient(layout, response, mode, 0 if exact else n_directions)
         gradient, scoring = _by_parameter(response, mode, slopes, mode.phi), iteration == 0
         if exact:
-            hessian = _differenced_hessian(layout, response, mode, gradient)
+            hessian = _differenced_hessian(layout, response, mode, gradient, stop)
         else:
             hessian = _working_hessian(layout, response, mode, slopes, scoring)
         if not scoring:
@@ -215,7 +220,7 @@ def _minimise(layout: Layout, response: Response, mode: Mode, stop: np.ndarray, 
             length = 0.0
         # Close to the optimum the gradient is more precise than the deviance, so a step need only do no harm.
         slack = 1e-7 + 1e-13 * abs(mode.deviance) if gain < _STALLED and gain < previous_gain else 0.0
-        while length > 1e-6:
+        while length > 1e-6 and not stopped(stop):
             tolerance = _FINE if exact else min(_COARSE, _FINE + 1e-4 * gain)
             candidate = find_mode(layout, response, _propose(layout, response, mode, step, length), tolerance)
             if candidate.deviance < mode.deviance - 1e-4 * length * min(gain, 1.0) + slack + mode.error:
@@ -278,7 +283,7 @@ def fit_responses(
     density: Density, dispersion_density: Density, n_dispersion: int, starts: Starts, first: int, last: int,
     stop: np.ndarray, out: Optima,
 ) -> None:  # fmt: skip
-    """Fit the rows of y from `first` up to `last`, or give up once `stop[0]` is set."""
+    """Fit the rows of y from `first` up to `last`, or give up once the flag `stop` is up."""
     n_modes = layout.start[-1]
     for feature in range(first, last):
         beta, phi, floor = starts.beta[feature], starts.phi[feature], starts.floor[feature]
@@ -289,7 +294,8 @@ def fit_responses(
         _copy(beta, coefficients[n_modes:])
         products = weighted_products(layout, index, value, likelihood(response, coefficients, phi)[1][WEIGHT])
         for attempt in range(starts.covariances.shape[0]):
-            if stop[0] or out.unbounded[feature] or (attempt >= starts.n_required[feature] and out.converged[feature]):
+            done = out.unbounded[feature] or (attempt >= starts.n_required[feature] and out.converged[feature])
+            if done or stopped(stop):
                 break
             proposal = Proposal(starts.covariances[attempt], phi, beta, coefficients, scores, products)
             mode = find_mode(layout, response, proposal, _COARSE)

@@ -14,6 +14,7 @@ from xlmm._kernels.density import Density, compiled
 from xlmm._kernels.laplace import working_models
 from xlmm._kernels.laplace_fit import NO_NOISE, Optima, Starts, fit_responses
 from xlmm._kernels.reml import Estimates
+from xlmm._kernels.stop import check_stop, stop_flag
 from xlmm._model.families import Family, Link
 from xlmm._model.gaussian import checked_survey, explained_variances, r_squared
 from xlmm._model.maps import DIMS, Maps, Status, empty_estimates, from_estimates, n_variance_parameters
@@ -25,7 +26,7 @@ _BLOCK_VALUES = 2**18  # values are widened and transposed this many at a time
 _LEVELS_FOR_ONE_PEAK, _EVENTS_FOR_ONE_PEAK = 8, 10
 _STARTS = (0.2, 2.0, 0.01)
 _NEGLIGIBLE = 1e-7  # a phi below this share of its floor is zero
-_SECONDS_PER_CALL = 0.2  # Python sees an interrupt only between calls of the solver
+_SECONDS_PER_CALL = 0.2  # the main thread sees an interrupt only between calls of the solver
 
 
 class Dispersion(NamedTuple):
@@ -231,12 +232,13 @@ def _maximise(family: Generalized, design: Design, y: np.ndarray, totals: np.nda
         converged, singular, starts.phi + starts.floor < NO_NOISE,
     )  # fmt: skip
     likelihood = compiled(family.density), compiled((family.dispersion or family).density), len(family.parameters)
-    first, count, stop = 0, 1, np.zeros(1, np.uint8)
+    first, count, stop = 0, 1, stop_flag()
     while first < len(y):
         last, began = min(first + count, len(y)), time.perf_counter()
         fit_responses(
             rows.layout, rows.index, rows.value, design.offset, y, totals, *likelihood, starts, first, last, stop, out
         )
+        check_stop()
         first, count = last, 2 * count if time.perf_counter() - began < _SECONDS_PER_CALL / 2 else max(1, count // 2)
     return out
 

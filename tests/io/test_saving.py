@@ -45,7 +45,7 @@ def test_read_trials_keep_their_level_order_through_a_file(tmp_path, suffix):
         (tmp_path / f"a.{suffix}").rename(tmp_path / f"b.{suffix}")
         data.to_netcdf(tmp_path / "c.nc")
         again = xlmm.read_epochs([tmp_path / f"b.{suffix}", tmp_path / "c.nc"])
-    xr.testing.assert_identical(again[:N], data)
+    xr.testing.assert_equal(again[:N], data)
     expected = ["load[T.mid]", "load[T.high]", "stim/code[T.2]", "band of rt[T.(5, 10]]", "band of rt[T.(10, 96]]"]
     assert coefs("~ load + `stim/code` + `band of rt`", again)[1:] == expected
 

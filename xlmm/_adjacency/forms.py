@@ -12,11 +12,12 @@ import xarray as xr
 from scipy import sparse
 
 from xlmm._adjacency.labels import sensor_key
+from xlmm._adjacency.sources import source_names, source_pairs
 from xlmm._warnings import warn
 
 _FORMS = (
     "a {name: [names]} mapping, a labelled matrix (see xlmm.neighbours), a sparse matrix, a (matrix, names) "
-    "pair, a mesh's triangles, a FieldTrip template's name or file, 'chain', 'positions' or None"
+    "pair, a mesh's triangles, MNE's source spaces, a FieldTrip template's name or file, 'chain', 'positions' or None"
 )
 
 
@@ -31,6 +32,10 @@ def read_edges(value: Any, labels: pd.Index, dim: str) -> Edges:
     """Read any explicit form; those with labels are matched by label."""
     if isinstance(value, str | os.PathLike):
         value = _read_template(value, dim)
+    if type(value).__name__ == "SourceSpaces":
+        vertices = [space["vertno"] for space in value]
+        names = pd.Index(source_names(vertices, value[0]["type"] == "surf"))
+        return _by_label(source_pairs(value, vertices), names, labels, dim)
     if isinstance(value, Mapping):
         return _from_mapping(value, labels, dim)
     if isinstance(value, xr.DataArray | pd.DataFrame):
@@ -86,8 +91,9 @@ def _from_labelled_matrix(matrix: xr.DataArray | pd.DataFrame, labels: pd.Index,
                 f"The adjacency of {dim!r} must have two dimensions, both with labels, as xlmm.neighbours "
                 f"returns; it has dimensions {matrix.dims} and coordinates {tuple(matrix.coords)}."
             )
-        matrix = pd.DataFrame(matrix.values, *(matrix.get_index(axis) for axis in matrix.dims))
-    names, columns = matrix.index, matrix.columns
+        names, columns = (matrix.get_index(axis) for axis in matrix.dims)
+    else:
+        names, columns = matrix.index, matrix.columns
     if not (names.is_unique and columns.is_unique) or set(names) != set(columns):
         odd = [*names.symmetric_difference(columns, sort=False), *names[names.duplicated()]]
         odd += list(columns[columns.duplicated()])
@@ -95,14 +101,25 @@ def _from_labelled_matrix(matrix: xr.DataArray | pd.DataFrame, labels: pd.Index,
             f"The rows and columns of the adjacency of {dim!r} must have the same labels, each once; "
             f"see {listing(odd)}."
         )
-    values = matrix.to_numpy(float, na_value=0.0)[:, columns.get_indexer(names)] != 0
-    one_way = np.argwhere(values & ~values.T)
-    if len(one_way) and np.triu(values, 1).any() and np.tril(values, -1).any():
+    pairs = _filled_cells(matrix)
+    pairs[:, 1] = names.get_indexer(columns)[pairs[:, 1]]
+    one_way = pairs[~np.isin(pairs @ [len(names), 1], pairs @ [1, len(names)])]
+    if len(one_way) and (pairs[:, 0] < pairs[:, 1]).any() and (pairs[:, 0] > pairs[:, 1]).any():
         warn(
             f"The adjacency of {dim!r} links these in one direction only, and they count as neighbours: "
             f"{listing([f'{names[i]}-{names[j]}' for i, j in one_way])}. To unlink, clear both cells."
         )
-    return _by_label(np.argwhere(values), names, labels, dim)
+    return _by_label(pairs, names, labels, dim)
+
+
+def _filled_cells(matrix: xr.DataArray | pd.DataFrame) -> np.ndarray:
+    """A few rows at a time, as the matrix of a source space is lazy."""
+    cells = [np.empty((0, 2), int)]
+    for start in range(0, len(matrix), 512):
+        rows = slice(start, start + 512)
+        block = matrix.iloc[rows] if isinstance(matrix, pd.DataFrame) else pd.DataFrame(matrix[rows].values)
+        cells.append(np.argwhere(block.to_numpy(float, na_value=0.0) != 0) + [start, 0])
+    return np.concatenate(cells)
 
 
 def _from_triangles(triangles: np.ndarray, labels: pd.Index, dim: str) -> Edges:

@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from xlmm._adjacency import scalp
+from xlmm._adjacency import scalp, sources
 from xlmm._adjacency.forms import Edges, listing, read_edges
-from xlmm._schema.storable import categories
+from xlmm._schema.storable import index_of
 from xlmm._warnings import warn
 
 Labelled = xr.DataArray | xr.Dataset
+_LARGEST_DENSE = 2048
 
 
 def neighbours(data: Labelled, dim: str = "channel", adjacency: Any = None) -> xr.DataArray:
@@ -29,11 +30,13 @@ def neighbours(data: Labelled, dim: str = "channel", adjacency: Any = None) -> x
     adjacency : optional
         As for `xlmm.test`, or just this dimension's value, such as ``"biosemi64"``. By default numbers and
         times form a chain, and sensors are triangulated from `x`, `y` and `z` or from their 10-05 names.
+        Sources have the neighbours of their source space.
 
     Returns
     -------
     DataArray
-        Boolean and symmetric, over `dim` and `dim` + ``"2"``, with a false diagonal.
+        Boolean and symmetric, over `dim` and `dim` + ``"2"``, with a false diagonal. Beyond 2,048 labels, as in a
+        source space, it is a lazy dask array.
 
     Examples
     --------
@@ -55,7 +58,17 @@ def neighbours(data: Labelled, dim: str = "channel", adjacency: Any = None) -> x
         adjacency = {dim: adjacency}
     graph = (from_variables(data, [dim]) if adjacency is None else resolve(data, [dim], adjacency))[dim]
     labels = data[dim].values
-    return xr.DataArray(graph.toarray(), {dim: labels, f"{dim}2": labels}, (dim, f"{dim}2"), "neighbours")
+    matrix = graph.toarray() if len(labels) <= _LARGEST_DENSE else _by_rows(graph)
+    return xr.DataArray(matrix, {dim: labels, f"{dim}2": labels}, (dim, f"{dim}2"), "neighbours")
+
+
+def _by_rows(graph: sparse.csr_array) -> Any:
+    """A dask array, whose rows are dense only while they are looked at."""
+    import dask.array as da
+
+    rows = da.arange(graph.shape[0], chunks=max(1, _LARGEST_DENSE**2 // 4 // graph.shape[0]))
+    layout = {"new_axis": 1, "chunks": (rows.chunks[0], graph.shape[1]), "meta": np.empty((0, 0), bool)}
+    return rows.map_blocks(lambda own: graph[own].toarray(), **layout)
 
 
 def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[str, sparse.csr_array]:
@@ -63,11 +76,20 @@ def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[s
     given = _by_dimension(adjacency, dims)
     graphs, notes = {}, []
     for dim in dims:
-        labels = _labels(obj, dim)
+        labels = index_of(obj, dim)
         value = given[dim] if dim in given else "positions" if _order(labels) is None else "chain"
         keyword = value if isinstance(value, str) else None
         if value is None:
             edges = Edges()
+        elif dim not in given and (carried := sources.carried_pairs(obj, dim)) is not None:
+            edges, keyword = Edges(carried), None
+        elif dim not in given and sources.is_source_dim(obj, dim):
+            edges, keyword = Edges(), None
+            if len(labels) > 1:
+                notes.append(
+                    f"The labels of {dim!r} stay unconnected. Give from_mne their source space as src=, or give "
+                    f"adjacency={{{dim!r}: ...}}, with None to connect nothing."
+                )
         elif keyword == "chain":
             edges = _chain(labels)
         elif keyword == "positions":
@@ -89,12 +111,6 @@ def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[s
     if notes:
         warn(" ".join(notes))
     return graphs
-
-
-def _labels(obj: Labelled, dim: str) -> pd.Index:
-    """With the order of their levels, which a fit or a file keeps in the attributes."""
-    levels = categories(obj.coords[dim].variable) if dim in obj.indexes else None
-    return obj.get_index(dim) if levels is None else pd.CategoricalIndex(levels)
 
 
 def _by_dimension(adjacency: Any, dims: Sequence[str]) -> Mapping[str, Any]:

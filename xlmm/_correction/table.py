@@ -8,6 +8,7 @@ import xarray as xr
 
 from xlmm._correction.regions import SIZES, Region, regions
 from xlmm._schema.layout import feature_dims
+from xlmm._schema.storable import index_of
 
 
 def clusters(result: xr.Dataset, alpha: float = 0.05) -> pd.DataFrame:
@@ -45,7 +46,7 @@ def clusters(result: xr.Dataset, alpha: float = 0.05) -> pd.DataFrame:
 
 def tabulate(result: xr.Dataset, found: list[Region]) -> pd.DataFrame:
     """A row for each of a result's regions."""
-    indexes = {str(dim): result.get_index(dim) for dim in feature_dims(result)}
+    indexes = {str(dim): index_of(result, dim) for dim in feature_dims(result)}
     extents = [name for dim, index in indexes.items() for name in _extent(dim, index)]
     columns = ["term", "sign", *extents, *(f"peak_{dim}" for dim in indexes), "peak_stat", "size"]
     columns += ["mass"] * ("mass" in result and set(result["mass"].dims) == set(result["stat"].dims))

@@ -11,11 +11,16 @@ from xlmm._adjacency.labels import sensor_key
 from xlmm._io.columns import label
 from xlmm._io.messages import examples
 from xlmm._io.recording import channel_units, trial_table, with_trials, with_units
+from xlmm._io.source_space import MORPH
 from xlmm._io.units import in_base
 from xlmm._warnings import ValidityWarning, warn
 
 # Recordings in one unit differ far less in size than this, and the nearest other unit differs more.
 _SUSPECT_RATIO = 200
+_REMEDIES: dict[Hashable, str] = {
+    "time": "Resample them to one rate, and crop them to one window (tmin= and tmax=).",
+    "source": MORPH,
+}
 
 
 class Part(NamedTuple):
@@ -62,20 +67,26 @@ def _check_axes(first: Part, other: Part) -> None:
             f"{first.data.dims}. Only data of one kind can be joined."
         )
     for dim in set(first.data.dims) - {"trial", "channel"}:
-        a, b = first.data[dim].values, other.data[dim].values
-        if a.dtype.kind in "fiu" and b.dtype.kind in "fiu" and a.shape == b.shape:
-            step = np.abs(np.diff(a)).min() if a.size > 1 else 1e-4
-            same = np.allclose(a, b, rtol=0, atol=0.02 * step)
-        else:
-            same = np.array_equal(a, b)
-        if not same:
-            remedy = "Give all the same values."
-            if dim == "time":
-                remedy = "Resample them to one rate, and crop them to one window (tmin= and tmax=)."
-            raise ValueError(
-                f"The {dim} axes differ: {first.source} has {_describe(a, dim)}, but {other.source} has "
-                f"{_describe(b, dim)}. {remedy}"
-            )
+        axes = [(part.source, part.data[dim].values) for part in (first, other)]
+        check_axis(dim, axes[0], axes[1], remedy=_REMEDIES.get(dim, "Give all the same values."))
+    brains = [part.data["structure"].attrs.get("anatomy") for part in (first, other) if "structure" in part.data.coords]
+    if len(set(filter(None, brains))) > 1:
+        raise ValueError(f"{first.source} and {other.source} are on the brains of {examples(brains)}. {MORPH}")
+
+
+def check_axis(dim: Hashable, first: tuple[str, np.ndarray], other: tuple[str, np.ndarray], remedy: str) -> None:
+    """Refuse two axes, each given with where it comes from, unless they are the same."""
+    a, b = first[1], other[1]
+    if a.dtype.kind in "fiu" and b.dtype.kind in "fiu" and a.shape == b.shape:
+        step = np.abs(np.diff(a)).min() if a.size > 1 else 1e-4
+        same = np.allclose(a, b, rtol=0, atol=0.02 * step)
+    else:
+        same = np.array_equal(a, b)
+    if not same:
+        raise ValueError(
+            f"The {dim} axes differ: {first[0]} has {_describe(a, dim)}, but {other[0]} has {_describe(b, dim)}. "
+            f"{remedy}"
+        )
 
 
 def _describe(axis: np.ndarray, dim: Hashable) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xlmm._correction.options import check_alpha
 from xlmm._io.messages import examples, optional
+from xlmm._io.source_space import to_estimate
 from xlmm._schema.layout import check_kind
 
 
@@ -18,15 +19,16 @@ def to_mne(
     alpha: float = 0.05,
     variable: str = "stat",
     info: Any = None,
+    labels: Any = None,
 ) -> tuple[Any, np.ndarray]:
-    """Turn one term of a result into an MNE Evoked and a mask of where it is significant.
+    """Turn one term of a result into an MNE Evoked or source estimate, and a mask of where it is significant.
 
     MNE's figures scale values as if they were volts or teslas, so pass them ``scalings=1``.
 
     Parameters
     ----------
     result : Dataset
-        A result over ``channel``, ``time`` or both, and perhaps ``freq``.
+        A result over ``channel``, ``time`` or both, and perhaps ``freq``; or over ``source`` and perhaps ``time``.
     term : str, optional
         The term; needed when the result has several.
     alpha : float
@@ -36,11 +38,13 @@ def to_mne(
     info : mne.Info, optional
         The recording's own info, whose channel order and sensor descriptions are then used. By default
         one is made from the result's channel names, types and positions.
+    labels : list of mne.Label, optional
+        For label time courses: each label's value is spread over its vertices. By default each is a channel.
 
     Returns
     -------
-    evoked : mne.Evoked or mne.time_frequency.AverageTFR
-        The latter for a result over ``freq``. A channel without any estimate is marked bad.
+    evoked : mne.Evoked, mne.time_frequency.AverageTFR or a source estimate
+        The second for a result over ``freq``. A channel without any estimate is marked bad.
     mask : ndarray of bool
         Of the shape of ``evoked.data``.
 
@@ -64,7 +68,19 @@ def to_mne(
     alpha = check_alpha(alpha)
     term = term or terms[0]
     own = result[list({variable, "p"})]
-    own = _in_mne_order(own.sel(term=term) if "term" in own.dims else own, info)
+    own = own.sel(term=term) if "term" in own.dims else own
+    origin = own["structure"].attrs.get("from") if "structure" in own.coords else None
+    if origin and (origin != "label" or labels is not None):
+        if info is not None or (labels is not None and origin != "label"):
+            raise ValueError("info= is for sensors and labels= for label time courses; this result needs neither.")
+        own = _with_dims(own, ("source", "time"))
+        times, rate = _sampling(own["time"].values)
+        return to_estimate(own[variable], own["p"].values <= alpha, times[0], 1 / rate, labels)
+    if labels is not None:
+        raise ValueError("labels= is for a result over label time courses from from_mne, which this is not.")
+    if origin:
+        own = own.drop_vars(list("xyz"), errors="ignore").rename(source="channel").assign_coords(ch_type="misc")
+    own = _in_mne_order(own, info)
     times, rate = _sampling(own["time"].values)
     info = _info(own, rate, info)
     values = own[variable].values.astype(float)
@@ -78,16 +94,22 @@ def to_mne(
 
 def _in_mne_order(maps: xr.Dataset, info: Any) -> xr.Dataset:
     maps = maps.rename(frequency="freq") if "frequency" in maps.dims and "freq" not in maps.dims else maps
-    if others := [dim for dim in maps.dims if dim not in ("channel", "freq", "time")]:
-        raise ValueError(f"MNE has no place for the dimension {examples(others)}. Select one value with .sel first.")
-    for dim, default in (("channel", "signal"), ("time", 0.0)):
-        if dim not in maps.dims:
-            maps = maps.expand_dims(dim) if dim in maps.coords else maps.expand_dims({dim: [default]})
+    maps = _with_dims(maps, ("channel", "freq", "time"))
     if info is not None:
         if absent := [name for name in maps["channel"].values if name not in info.ch_names]:
             raise ValueError(f"info lacks the result's channels {examples(absent)}. Pass one that has them all.")
         maps = maps.sel(channel=[name for name in info.ch_names if name in maps.indexes["channel"]])
-    return maps.sortby("time").transpose("channel", ..., "time")
+    return maps
+
+
+def _with_dims(maps: xr.Dataset, allowed: tuple[str, ...]) -> xr.Dataset:
+    """With the first of these dimensions first, and time last."""
+    if others := [dim for dim in maps.dims if dim not in allowed]:
+        raise ValueError(f"MNE has no place for the dimension {examples(others)}. Select one value with .sel first.")
+    for dim, default in ((allowed[0], "signal"), ("time", 0.0)):
+        if dim not in maps.dims:
+            maps = maps.expand_dims(dim) if dim in maps.coords else maps.expand_dims({dim: [default]})
+    return maps.sortby("time").transpose(allowed[0], ..., "time")
 
 
 def _sampling(times: np.ndarray) -> tuple[np.ndarray, float]:

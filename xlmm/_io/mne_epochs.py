@@ -1,7 +1,7 @@
 """MNE's Epochs, EpochsTFR and EpochsSpectrum, in memory and in FIF files."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import xarray as xr
 from xlmm._io.channels import Picks, pick, unknown_picks
 from xlmm._io.columns import warn_of_slips
 from xlmm._io.combine import Part, combine
+from xlmm._io.estimates import as_study, from_estimates
 from xlmm._io.messages import examples, optional, parsing
 from xlmm._io.metadata import Metadata, flat, join_tables
 from xlmm._io.recording import check, recording, with_condition, with_labels, with_subject
@@ -38,8 +39,11 @@ def from_mne(
     picks: Picks | None = None,
     metadata: Metadata | None = None,
     on: str | Sequence[str] | None = None,
+    src: Any = None,
+    labels: Any = None,
+    times: Any = None,
 ) -> xr.DataArray:
-    """Turn MNE epochs into single trials.
+    """Turn MNE epochs, source estimates or label time courses into single trials.
 
     Channels are aligned by name. One that is marked bad or is absent for a subject is NaN for that
     subject alone. Values stay in MNE's SI units. Pending projectors are applied, as MNE does on reading a file.
@@ -49,12 +53,20 @@ def from_mne(
     epochs : Epochs, EpochsTFR or EpochsSpectrum, or a list or a mapping of them
         A mapping is ``{subject: epochs}``, or ``{subject: [epochs, ...]}`` for several runs. In a list,
         each item without a ``subject`` in its metadata is a subject of its own: "1", "2", ...
+        In place of each Epochs may stand a list of single-trial source estimates (surface, volume or mixed),
+        all on one source space, or of (label, time) arrays. A generator of them is streamed to a temporary file.
     picks : str, list or slice, optional
         Channel names, types, groups such as ``"meg"``, or indices to keep, as in MNE. By default brain
         signals: no stimulus, EOG, ECG, EMG or miscellaneous channels, and pupil size only where there is
         nothing else.
     metadata, on : optional
         Trial tables to join and their key columns, as in `read_epochs`.
+    src : mne.SourceSpaces or its file, optional
+        The estimates' source space, which gives positions and neighbours.
+    labels : list of mne.Label or of str, optional
+        The rows of label time courses. With estimates and `src`, the labels whose time courses are extracted.
+    times : array, optional
+        The times of label time courses, in seconds.
 
     Returns
     -------
@@ -62,7 +74,8 @@ def from_mne(
         Over (trial, channel, time), with ``freq`` for spectral data. Along ``trial`` lie ``subject``,
         the columns of ``epochs.metadata``, ``epoch`` (``epochs.selection``) and ``event`` (the event's
         name, also called ``condition`` unless you have such a column). Along ``channel`` lie ``ch_type``
-        and the positions ``x``, ``y``, ``z``.
+        and the positions ``x``, ``y``, ``z``. Estimates give (trial, source, time), lazily if streamed, with
+        ``structure`` and ``vertex`` along ``source``.
 
     Examples
     --------
@@ -73,6 +86,19 @@ def from_mne(
     >>> dict(eeg.sizes), eeg.attrs["units"]
     ({'trial': 8, 'channel': 2, 'time': 10}, 'V')
     """
+    epochs, study = as_study(epochs)
+    if study is not None:
+        if picks is not None:
+            raise ValueError("picks= chooses channels. Choose sources with in_label() in MNE, or with .sel afterwards.")
+        return join_tables(from_estimates(study, src, labels, times), metadata, on)
+    if given := [
+        f"{name}=" for name, value in {"src": src, "labels": labels, "times": times}.items() if value is not None
+    ]:
+        raise ValueError(
+            f"{' and '.join(given)} is for lists of single-trial source estimates, but from_mne got none. Make them "
+            "with mne.minimum_norm.apply_inverse_epochs; a generator can be read only once."
+        )
+    epochs = list(epochs) if isinstance(epochs, Iterator) and not hasattr(epochs, "info") else epochs
     parts = []
     if isinstance(epochs, Mapping):
         for subject, own in epochs.items():
@@ -122,7 +148,8 @@ def _convert(epochs: Any, source: str, picks: Picks | None) -> xr.DataArray:
     spectral = isinstance(epochs, mne.time_frequency.EpochsTFR | mne.time_frequency.EpochsSpectrum)
     if not spectral and not isinstance(epochs, mne.BaseEpochs):
         raise ValueError(
-            f"Expected MNE Epochs, EpochsTFR or EpochsSpectrum, got {type(epochs).__name__}. Cut a "
+            "Expected MNE Epochs, EpochsTFR, EpochsSpectrum or a list of source estimates, "
+            f"got {type(epochs).__name__}. Cut a "
             "continuous recording into epochs and do not average them; for files use read_epochs."
         )
     if not spectral and not epochs.preload:

@@ -11,17 +11,18 @@ import dask.config
 import numpy as np
 
 
-def _directory() -> str:
+def directory() -> str:
+    """Where temporary files go."""
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 def require_disk(n_bytes: int) -> None:
     """Refuse work whose temporary files would not fit."""
-    os.makedirs(_directory(), exist_ok=True)
-    free = shutil.disk_usage(_directory()).free
+    os.makedirs(directory(), exist_ok=True)
+    free = shutil.disk_usage(directory()).free
     if n_bytes > free:
         raise ValueError(
-            f"Regrouping these data by feature needs {n_bytes / 1e9:.1f} GB of temporary files, and {_directory()} "
+            f"Regrouping these data by feature needs {n_bytes / 1e9:.1f} GB of temporary files, and {directory()} "
             f"has {free / 1e9:.1f} GB free. Choose another folder with "
             "dask.config.set({'temporary-directory': ...}), or store the data in chunks that hold all trials."
         )
@@ -31,7 +32,7 @@ class Spilled:
     """Pieces of an array, kept in a file that lives as long as this object."""
 
     def __init__(self, chunk: np.ndarray, pieces: Sequence[tuple[slice, ...]]) -> None:
-        handle, self._path = tempfile.mkstemp(prefix="xlmm-", dir=_directory())
+        handle, self._path = tempfile.mkstemp(prefix="xlmm-", dir=directory())
         weakref.finalize(self, os.unlink, self._path)
         self._dtype, self._places = chunk.dtype, []
         with os.fdopen(handle, "wb") as file:

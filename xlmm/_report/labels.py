@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
+from xlmm._schema.storable import index_of
 
 _SECONDS = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0}
 
@@ -169,6 +170,8 @@ class Axis:
         raise ValueError(f"There is no {self.name} {value!r}; {self._range()}.")
 
     def _number(self, value: Any) -> float:
+        if isinstance(self.labels, pd.IntervalIndex) and isinstance(value, str):  # as a result holds its intervals
+            value = next((own for own in self.labels if str(own) == value), value)
         value = value.mid if isinstance(value, pd.Interval) else value
         try:
             if self.origin is not None and (isinstance(value, np.datetime64) or not pd.api.types.is_number(value)):
@@ -193,7 +196,7 @@ class Axis:
 
 def axis(obj: xr.DataArray | xr.Dataset, name: str) -> Axis:
     """Labels that measure something, and are all known, get `numbers`; any others are names."""
-    labels = obj.get_index(name)
+    labels = index_of(obj, name)
     if isinstance(labels, pd.CategoricalIndex) and labels.ordered and not labels.categories.is_monotonic_increasing:
         return Axis(name, labels, "", None, np.argsort(labels.codes, kind="stable"))
     units, origin, points = printed_units(obj[name].attrs.get("units", "")), None, _points(labels)

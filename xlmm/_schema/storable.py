@@ -1,7 +1,8 @@
 """Coordinates in types that NetCDF and Zarr can store, and the way back to their levels.
 
 Neither format has categories. A categorical coordinate is therefore held as its plain values, with its levels as JSON
-in the attribute `levels`, and with `ordered` if they have an order.
+in the attribute `levels`, and with `ordered` if they have an order. Intervals and periods are ordered levels too, and
+dates with a time zone are held in UTC.
 """
 
 import json
@@ -50,6 +51,8 @@ def stored_column(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     column = column.infer_objects()
     if isinstance(column.dtype, pd.IntervalDtype | pd.PeriodDtype):
         column = column.astype("category").cat.as_ordered()
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return _plain(column), {"timezone": str(column.dt.tz)}
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return _plain(column), {}
     codes, levels = column.cat.codes.to_numpy(), _plain(pd.Series(column.cat.categories))
@@ -61,6 +64,10 @@ def stored_column(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     else:
         values = levels
     attrs = {"levels": json.dumps(list(dict.fromkeys(levels.tolist())), ensure_ascii=False)}
+    if isinstance(spans := column.cat.categories, pd.IntervalIndex | pd.PeriodIndex):
+        attrs["level_type"] = str(spans.dtype)
+    if isinstance(spans, pd.IntervalIndex):
+        attrs["level_ends"] = json.dumps([spans.left.tolist(), spans.right.tolist()], default=str)
     return values[codes], attrs | ({"ordered": 1} if column.cat.ordered else {})
 
 
@@ -107,6 +114,23 @@ def categories(variable: xr.Variable) -> pd.Categorical | None:
         return pd.Categorical.from_codes(codes, levels, ordered=bool(variable.attrs.get("ordered")))
     except (LookupError, TypeError, ValueError, pd.errors.InvalidIndexError):
         return None
+
+
+def index_of(labelled: xr.DataArray | xr.Dataset, dim: Hashable) -> pd.Index:
+    """A dimension's labels as the categories, intervals, periods or local times that they were made from."""
+    index = labelled.get_index(dim)
+    attrs = labelled.coords[dim].attrs if dim in labelled.coords else {}
+    if "timezone" in attrs and isinstance(index, pd.DatetimeIndex) and index.tz is None:
+        return index.tz_localize("UTC").tz_convert(attrs["timezone"])
+    if "levels" not in attrs or (levels := categories(labelled.coords[dim].variable)) is None:
+        return index
+    if "level_type" not in attrs:
+        return pd.CategoricalIndex(levels, name=dim)
+    dtype = pd.api.types.pandas_dtype(attrs["level_type"])
+    if isinstance(dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(index, dtype=dtype)
+    ends = (pd.Index(own).astype(dtype.subtype) for own in json.loads(attrs["level_ends"]))
+    return pd.IntervalIndex.from_arrays(*ends, dtype.closed, name=dim).take(levels.codes, fill_value=np.nan)
 
 
 def former_names(variables: Mapping[Any, xr.Variable]) -> dict[str, Hashable]:

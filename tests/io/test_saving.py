@@ -70,6 +70,9 @@ def test_what_methods_return_can_be_saved_with_its_order(tmp_path, band):
     null = data.lmm.permute(fit, n_resamples=20, seed=1)
     returned = {"fit": fit, "null": null, "result": null.lmm.tfce(), "marginal": data.lmm.marginalize(fit)}
     returned |= {"contrast": fit.lmm.contrast("load"), "means": fit.lmm.predict()}
+    returned |= {"residuals": data.lmm.residuals(fit), "map": data[0].lmm.tfce()}
+    returned["stack"] = xlmm.stack_channels(data.expand_dims(channel=["a", "b"]))
+    returned["simulated"] = xlmm.sim.epochs(pd.DataFrame({"load": LOAD}), [], times=None)
     for name, own in returned.items():
         own.to_netcdf(tmp_path / f"{name}.nc")
     returned["result"].to_zarr(tmp_path / "result.zarr")

@@ -26,6 +26,7 @@ from xlmm._parallel.memory import require_memory
 from xlmm._resampling.draws import blocks
 from xlmm._resampling.validity import warn_of_results
 from xlmm._schema.layout import check_kind, check_names, feature_dims, with_term_dim
+from xlmm._schema.storable import with_storable_coords
 
 _MAP_DIMS = ("coef", "coef2", "term", "contrast", "resample")
 
@@ -133,7 +134,7 @@ def tfce(source: Any, *, adjacency: Any = None, e: float = 0.66, h: float = 2, *
     check_positive("h", h)
     dims = [str(dim) for dim in source.dims if dim not in _MAP_DIMS]
     graph = product(list(resolve(source, dims, adjacency).values()))
-    return (
+    return with_storable_coords(
         xr.apply_ufunc(
             partial(_enhance, graph=graph, n_dims=len(dims), e=e, h=h),
             source.chunk(dict.fromkeys(dims, -1)) if source.chunks else source,

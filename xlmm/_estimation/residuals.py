@@ -15,6 +15,7 @@ from xlmm._model.residuals import scaled_residuals
 from xlmm._model.working import working
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.tiles import float_dtype
+from xlmm._schema.storable import with_storable_coords
 
 KINDS = ("response", "pearson")
 
@@ -59,7 +60,7 @@ def residuals(data: xr.DataArray, fit: xr.Dataset, *, kind: str = "response") ->
     out = data.copy(deep=False, data=xr.Variable((dim, *tiles.dims), values).transpose(*data.dims).data)
     out.encoding = {}  # the source's packing and chunks need not suit the new values
     out.attrs = {name: value for name, value in data.attrs.items() if name != "units" or kind == "response"}
-    return out.assign_attrs(long_name="residual" if kind == "response" else "Pearson residual")
+    return with_storable_coords(out).assign_attrs(long_name="residual" if kind == "response" else "Pearson residual")
 
 
 def _tile(

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import DTypeLike
 
+from xlmm._schema.storable import stored_column
 from xlmm.sim._component import Component, ComponentSource
 from xlmm.sim._design import Design, Seed, as_table
 from xlmm.sim._noise import Noise, NoiseSource
@@ -28,7 +29,7 @@ def listed(given: Any, kind: type) -> list[Any]:
 def trial_coords(table: pd.DataFrame, dim: str = "trial") -> dict[str, Any]:
     columns = {name: values for name, values in table.items() if name != dim}
     return {dim: np.arange(len(table))} | {
-        str(name): (dim, values.array if values.dtype == "category" else values.to_numpy())
+        str(name): (dim, *stored_column(values)) if values.dtype == "category" else (dim, values.to_numpy())
         for name, values in columns.items()
     }
 

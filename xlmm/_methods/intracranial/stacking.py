@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._model.prepare import refuse_marginal
+from xlmm._schema.storable import with_storable_coords
 from xlmm._warnings import warn
 
 Recordings = xr.DataArray | Mapping[str, xr.DataArray]
@@ -67,7 +68,7 @@ def _concatenate(parts: list[xr.DataArray], dim: str) -> xr.DataArray:
     for name in everywhere:
         if len({part[name].dtype.kind in "OUST" for part in parts}) > 1:
             raise ValueError(f"{name!r} is text for some patients and numeric for others; make it one type.")
-    return xr.concat(parts, dim, coords="minimal", compat="override", join="override")
+    return with_storable_coords(xr.concat(parts, dim, coords="minimal", compat="override", join="override"))
 
 
 def name_channels(recordings: Recordings, dim: str) -> list[xr.DataArray]:

@@ -13,6 +13,7 @@ from xlmm._methods.roi import checks, field_power
 from xlmm._methods.roi.checks import Cells
 from xlmm._methods.roi.region import Region, axis_values, by_dimension, search_region, window_region
 from xlmm._model.prepare import refuse_marginal
+from xlmm._schema.storable import categories
 from xlmm._warnings import ValidityWarning, warn
 
 SOURCES = {
@@ -189,8 +190,8 @@ def _factor(data: xr.DataArray, name: str, dim: str) -> tuple[np.ndarray, Any]:
     if name not in data.coords or data[name].dims != (dim,):
         known = [str(c) for c in data.coords if data[c].dims == (dim,)]
         raise ValueError(f"{name!r} is not a coordinate along {dim!r}. Those are {known}.")
-    held = data[name].data
-    codes, levels = pd.factorize(held if isinstance(held, pd.Categorical) else np.asarray(held), sort=True)
+    held = categories(data[name].variable)
+    codes, levels = pd.factorize(np.asarray(data[name]) if held is None else held, sort=True)
     if (codes < 0).any():
         raise ValueError(f"{name!r} is missing in {(codes < 0).sum()} trials. Fill it in, or drop those trials.")
     return codes, levels

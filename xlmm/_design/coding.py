@@ -3,7 +3,7 @@
 import copy
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,13 @@ class Coding:
             term: [name for text in self.variables[term] for name in names_in(text, self.predictors)[0]]
             for term in self.terms
         }
+
+    def with_untestable(self) -> "Coding":
+        """The coding in which each untestable term has a row of zeros for its hypothesis, whose test is NaN."""
+        if not self.untestable:
+            return self
+        rows = self.hypotheses | dict.fromkeys(self.untestable, [[0.0] * len(self.coefs)])
+        return replace(self, hypotheses={term: rows[term] for term in self.terms if term in rows})
 
     def columns(self, values: Mapping[str, Any]) -> "Columns":
         """All the fixed columns, aliased ones included, for new values of the predictors."""

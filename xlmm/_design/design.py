@@ -90,7 +90,7 @@ def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None)
         _why_aliased(every, found) if found.dropped else "",
         [term for term, own in every.terms.items() if own and term not in tests],
     )
-    offset = _offset(parsed, values, states, len(rows), dialect)
+    offset = total_offset(parsed, values, states, len(rows), dialect)
     numbers = {name: getattr(value, "codes", value) for name, value in values.items()}
     identity = fingerprint({**numbers, **{f"|{f.name}": f.codes for f in factors}, "": rows})
     return Design(coding, columns, x, factors, offset, rows, missing, identity, (*_notes(coding, every), *notes))
@@ -118,7 +118,10 @@ def _names(variables: Sequence[str], coordinates: Container[str]) -> tuple[list[
     return list(dict.fromkeys(n for read, _ in found for n in read)), {n for _, cast in found for n in cast}
 
 
-def _offset(parsed: Formula, values: dict[str, Column], states: dict[str, State], n: int, dialect: int) -> np.ndarray:
+def total_offset(
+    parsed: Formula, values: dict[str, Column], states: dict[str, State], n: int, dialect: int
+) -> np.ndarray:
+    """The sum of a formula's offsets."""
     total = np.zeros(n)
     for text in parsed.offsets if dialect == FIRST_DIALECT else dict.fromkeys(parsed.offsets):
         own = np.asarray(evaluate(text, values, states.setdefault(text, {})))

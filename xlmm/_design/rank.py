@@ -20,7 +20,7 @@ def aliases(matrix: np.ndarray) -> Aliases:
     p = matrix.shape[1]
     norms = np.linalg.norm(matrix, axis=0)
     norms[norms == 0] = 1
-    upper = np.linalg.qr(matrix / norms, mode="r")
+    upper = np.asarray(np.linalg.qr(matrix / norms, mode="r"))
     if np.count_nonzero(np.abs(np.diag(upper)) >= TOLERANCE) == p:
         return Aliases(list(range(p)), [], np.empty((p, 0)))
     # After one pivot of zero the others mean nothing, so the triangle's columns are taken one by one.

@@ -145,7 +145,7 @@ def _compare(kind: type, left: Any, right: Any) -> np.ndarray:
 def _tree(text: str) -> _Tree:
     root, names = _parse(text)
     nodes = list(ast.walk(root))
-    functions, options, either, cast = set(), set(), set(), []
+    functions, options, either, cast = set[str](), set[str](), set[str](), []
     for node in nodes:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             functions.add(node.func.id)

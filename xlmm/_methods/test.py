@@ -15,9 +15,10 @@ from xlmm._model.fit import fit_prepared
 from xlmm._model.pairing import with_fit
 from xlmm._model.prepare import prepare, weighed
 from xlmm._parallel.memory import require_memory
+from xlmm._resampling import untestable
 from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._resampling.permute import null_of, settle_scheme
-from xlmm._resampling.plan import make_plan, resolve_terms
+from xlmm._resampling.plan import make_plan
 from xlmm._schema.layout import check_names
 
 
@@ -77,11 +78,12 @@ def test(
     graphs = graphs_for(methods, data, dims, adjacency)
     check_names(data, dims, "null")
     check_names(data, dims, "result", *methods, *["adjacency"] * bool(graphs))
-    hypotheses = resolve_terms(prepared.design.coding, terms)
+    hypotheses = untestable.asked(prepared.design.coding, terms)
     prepared = weighed(prepared)
-    plan = make_plan(prepared.design, hypotheses)
+    plan = make_plan(prepared.design, untestable.to_resample(hypotheses))
     paired = with_fit(prepared, fit_prepared(prepared, reml))
     null = advise_on_weights(paired, null_of(paired, plan, n_resamples, scheme, within, seed))
+    null = untestable.restored(null, hypotheses)
     del paired
     results = advise_late(correct_on(null, methods, settings, graphs))
     return results[correction] if isinstance(correction, str) else results

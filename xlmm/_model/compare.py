@@ -1,28 +1,30 @@
 """Compare two fits of the same data by their likelihoods."""
 
-import json
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from xlmm._design.coding import Coding
+from xlmm._design.spans import Spans, comparable_spans
 from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
 from xlmm._warnings import ValidityWarning, warn
 
 
-def compare(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
+def compare(fit: xr.Dataset, other: xr.Dataset, *, test: bool = True) -> xr.Dataset:
     """Compare two fits of the same trials at every feature: a likelihood-ratio test, AIC and BIC.
 
-    The test needs one model to be a special case of the other. If neither has all the other's terms, its `p` is
-    NaN, and AIC and BIC remain. It is conservative where the smaller model sets a variance to zero.
+    The test needs one model to be a special case of the other, which their model matrices and offsets decide. It
+    is conservative where the smaller model sets a variance to zero. Models with different predictors or equally many
+    parameters get AIC and BIC, a warning, and NaN for `p`. Models that only look nested, as ``log(x)`` and ``x + z``
+    do, are refused.
 
     Parameters
     ----------
     fit, other
         Fits in either order. If their fixed parts differ, both must be fitted with ``reml=False``.
+    test
+        Whether to test. If not, `p` is NaN and the models need not be nested.
 
     Returns
     -------
@@ -45,6 +47,7 @@ def compare(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     other = _aligned(fit, other)
     small, large = sorted((fit, other), key=_n_parameters)
     _check_criteria(small, large)
+    spans = comparable_spans(*(Coding.from_json(one.attrs["design"]) for one in (small, large)))
     models = {"model": labels(_names(small, large))}
     counts = xr.DataArray([_n_parameters(small), _n_parameters(large)], models, "model")
     df = int(counts[1] - counts[0])
@@ -54,13 +57,8 @@ def compare(fit: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     )  # fmt: skip
     loglik = xr.concat([one["loglik"] * same for one in (small, large)], "model", coords="minimal", compat="override")
     chi2 = (2 * (loglik[1] - loglik[0])).clip(min=0)
-    nested = df > 0 and _is_nested(small, large)
-    if not nested:
-        warn(
-            f"{small.attrs['formula']!r} is not a special case of {large.attrs['formula']!r} term by term, so the "
-            "likelihood ratio has no p-value. Use `aic` or `bic`, or add the missing terms to the larger model.",
-            ValidityWarning,
-        )
+    _check_reml(small, large, *spans)
+    nested = test and _is_nested(small, large, *spans)
     loglik = loglik.assign_coords(models)
     variables = {
         "loglik": loglik,
@@ -104,28 +102,44 @@ def _check_criteria(small: xr.Dataset, large: xr.Dataset) -> None:
         raise ValueError("The fits have different binomial totals. Pass the same totals= to both.")
     if not family_of(small).linear:
         return
-    weights = [one["weights"].values if "weighting" in one.attrs else None for one in (small, large)]
-    if not np.array_equal(*weights):
+    weights = [one["weights"].values if "weighting" in one.attrs else np.empty(0) for one in (small, large)]
+    if not np.array_equal(weights[0], weights[1]):
         raise ValueError("The fits have different weights. Fit one with the other's, as in weights=other['weights'].")
     if small.attrs["reml"] != large.attrs["reml"]:
         raise ValueError(
             "One fit is by REML and one by ML, so their likelihoods differ in kind. Refit with reml=False."
         )
-    if small.attrs["reml"] and _fixed_part(small) != _fixed_part(large):
+
+
+def _check_reml(small: xr.Dataset, large: xr.Dataset, own: Spans, others: Spans) -> None:
+    if family_of(small).linear and small.attrs["reml"] and not own.has_reml_of(others):
         raise ValueError(
             f"REML fits cannot be compared when their fixed parts differ ({small.attrs['formula']!r} and "
             f"{large.attrs['formula']!r}). Fit both with reml=False."
         )
 
 
-def _fixed_part(fit: xr.Dataset) -> Any:
-    coding = Coding.from_json(fit.attrs["design"])
-    return sorted(sorted("".join(name.split()).split(":")) for name in coding.coefs), json.dumps(
-        coding.predictors, sort_keys=True
+def _is_nested(small: xr.Dataset, large: xr.Dataset, own: Spans, others: Spans) -> bool:
+    """Whether the likelihood ratio has a p-value, having said why not."""
+    first, second = small.attrs["formula"], large.attrs["formula"]
+    fewer = _n_parameters(small) < _n_parameters(large)
+    if fewer and others.contains(own):
+        return True
+    if fewer and _looks_nested(small, large):
+        part = "random effects" if others.contains_means(own) else "fixed effects or offset"
+        raise ValueError(
+            f"{first!r} is not nested in {second!r}: the larger model has its predictors, but cannot reproduce its "
+            f"{part}. Add its terms to the larger model, or pass test=False for AIC and BIC alone."
+        )
+    warn(
+        f"{first!r} is not a special case of {second!r} with fewer parameters: the models are not nested, so the "
+        "likelihood ratio has no p-value. Use `aic` or `bic`, or add the missing terms to the larger model.",
+        ValidityWarning,
     )
+    return False
 
 
-def _is_nested(small: xr.Dataset, large: xr.Dataset) -> bool:
+def _looks_nested(small: xr.Dataset, large: xr.Dataset) -> bool:
     """Whether the larger model uses every predictor, in every combination, and every random effect of the smaller."""
 
     def parts(fit: xr.Dataset) -> tuple[list[set[str]], set[tuple[frozenset[str], str]]]:

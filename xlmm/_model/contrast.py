@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xlmm._design.coding import Coding
-from xlmm._model.predict import cell_weights, estimates
+from xlmm._design.rank import without_rounding
+from xlmm._model.predict import cell_columns, estimates, warn_of_inestimable
 from xlmm._schema.layout import check_kind, labels
+from xlmm._warnings import warn
 
 
 def contrast(
@@ -32,8 +34,8 @@ def contrast(
         One weight per coefficient; a mapping from coefficient names to weights; a matrix with a row per contrast;
         or a mapping from contrast names to either of the first two. A factor's name stands for `pairwise`.
     pairwise
-        A factor, to compare each of its levels with each earlier one. Other factors' levels are averaged with equal
-        weights, and numeric predictors are held at their means.
+        A factor, or a numeric predictor with two values, to compare each of its levels with each earlier one. Other
+        such predictors are averaged over with equal weights, and the remaining numeric ones are held at their means.
     by
         Predictors at each of whose values the pairs are compared.
     at
@@ -46,6 +48,7 @@ def contrast(
     xarray.Dataset
         `estimate`, `se`, `t`, `df`, `p`, `lower` and `upper` over (contrast, features), and the `weights`. These
         p-values are uncorrected; pass the Dataset as ``terms=`` to `permute` or `test` for corrected ones.
+        A difference that needs an empty cell is NaN, with a warning.
 
     Examples
     --------
@@ -56,7 +59,7 @@ def contrast(
     """
     check_kind(fit, "fit", "null", "result")
     coding = Coding.from_json(fit.attrs["design"])
-    if isinstance(weights, str) and pairwise is None and (weights not in coding.coefs or at):
+    if isinstance(weights, str) and pairwise is None and (weights not in coding.coefs or at or by):
         weights, pairwise = None, weights
     if (weights is None) == (pairwise is None) or (pairwise is None and (by or at)):
         raise ValueError(
@@ -69,40 +72,57 @@ def contrast(
     rows = xr.DataArray(
         np.vstack(list(named.values())), {"contrast": labels(named), "coef": labels(coding.coefs)}, ("contrast", "coef")
     )
+    warn_of_inestimable(coding, rows, "contrasts")
     return estimates(fit, rows, level, "contrast").assign(weights=rows)
 
 
 def named_weights(coding: Coding, contrasts: Mapping[Any, Any]) -> dict[str, np.ndarray]:
     """Rows of weights by name, from the result of `contrast` or from a mapping of names to weights."""
+    named = all_weights(coding, contrasts)
+    if lacking := [name for name, rows in named.items() if not rows.any()]:
+        if len(lacking) == len(named):
+            raise ValueError(f"{lacking} cannot be estimated, since {coding.why_aliased}. Compare other cells.")
+        warn(f"{lacking} cannot be estimated and are left out, since {coding.why_aliased}.")
+    return {name: rows for name, rows in named.items() if name not in lacking}
+
+
+def all_weights(coding: Coding, contrasts: Mapping[Any, Any]) -> dict[str, np.ndarray]:
+    """`named_weights`, with a row of zeros for a contrast that cannot be estimated."""
     if isinstance(contrasts, xr.Dataset):
         check_kind(contrasts, "contrast")
         if json.loads(contrasts.attrs["design"])["coefs"] != coding.coefs:
             raise ValueError(f"The contrast is of another model than {coding.formula!r}. Make it from this one's fit.")
         weights = contrasts["weights"]
         names = np.atleast_1d(weights["contrast"].values)
-        contrasts = dict(zip(names, np.atleast_2d(weights.transpose(..., "coef").values)))
+        rows = zip(map(str, names), np.atleast_2d(weights.transpose(..., "coef").values))
+        return {name: np.zeros((1, len(row))) if np.isnan(row).all() else _rows(coding, row) for name, row in rows}
     return _name_rows(coding, contrasts)
 
 
 def _is_factor(coding: Coding, name: str) -> bool:
-    return "levels" in coding.predictors.get(name, {})
+    return not {"levels", "values"}.isdisjoint(coding.predictors.get(name, {}))
 
 
 def _pairs(coding: Coding, factor: str, by: Any, at: Mapping[str, Any] | None) -> dict[str, np.ndarray]:
-    if factor.startswith("factor(") and factor not in coding.predictors:
+    if factor not in coding.predictors and len(behind := coding.term_predictors().get(factor, [])) == 1:
+        factor = behind[0]
+    elif factor.startswith("factor(") and factor not in coding.predictors:
         factor = factor.removeprefix("factor(").removesuffix(")").strip()
     if not _is_factor(coding, factor) and np.size((at or {}).get(factor, 0)) < 2:
         factors = [name for name in coding.predictors if _is_factor(coding, name)]
         raise ValueError(f"{factor!r} is not a factor of the fixed part; those are {factors}. Or pass weights.")
     others = [by] if isinstance(by, str) else list(by or [])
-    cells = cell_weights(coding, [*others, factor], at)
+    cells = cell_columns(coding, [*others, factor], at)
     others = [str(dim) for dim in cells.dims if dim not in (factor, "coef")]
     out = {}
     for place in itertools.product(*(cells[name].values for name in others)):
         rows = cells.sel(dict(zip(others, place))).transpose(factor, "coef")
         suffix = "".join(f" | {name}={value}" for name, value in zip(others, place))
         for (first, earlier), (second, later) in itertools.combinations(zip(rows[factor].values, rows.values), 2):
-            out[f"{second} - {first}{suffix}"] = (later - earlier)[None]
+            difference = without_rounding(later - earlier, 1e-6 * np.abs(later))
+            out[f"{second} - {first}{suffix}"] = coding.estimable(difference[None])
+    if not out:
+        raise ValueError(f"at= leaves {factor!r} with one level, so there is no pair to compare. Give it several.")
     return out
 
 
@@ -120,7 +140,8 @@ def _rows(coding: Coding, weights: Any, independent: bool = True) -> np.ndarray:
     if hasattr(weights, "keys") and all(isinstance(key, str) for key in weights.keys()):  # noqa: SIM118
         unknown = [name for name in weights.keys() if name not in coding.coefs]  # noqa: SIM118
         if unknown:
-            raise ValueError(f"The model has no coefficient {unknown[0]!r}. Choose from {coding.coefs}.")
+            why = f", since {coding.why_aliased}" * (unknown[0] in coding.aliased)
+            raise ValueError(f"The model has no coefficient {unknown[0]!r}{why}. Choose from {coding.coefs}.")
         weights = [weights.get(name, 0) for name in coding.coefs]
     try:
         rows = np.atleast_2d(np.asarray(weights, dtype=float))

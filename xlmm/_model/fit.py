@@ -1,11 +1,13 @@
 """Fit one model at every feature of labelled data."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xlmm._design.spans import sketch
 from xlmm._design.totals import stored
 from xlmm._model.families import family_of
 from xlmm._model.health import warn_of_failures
@@ -116,7 +118,7 @@ def build_fit(
         | ({"weighting": prepared.weighting} if prepared.weighting else {})
         | {
             "formula": design.coding.formula,
-            "design": design.coding.to_json(),
+            "design": replace(design.coding, sketch=sketch(design)).to_json(),
             "trial_dim": prepared.dim,
             "trials": design.fingerprint,
             "signal_units": str(data.attrs.get("units", "")),

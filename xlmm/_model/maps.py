@@ -41,7 +41,12 @@ DTYPES: dict[str, type] = {"converged": bool, "singular": bool, "n_obs": np.int3
 
 def default_terms(coding: Coding) -> list[str]:
     """The terms that are tested unless others are asked for."""
-    return [term for term in coding.hypotheses if term != INTERCEPT] or [INTERCEPT]
+    terms = [term for term in coding.hypotheses if term != INTERCEPT]
+    if coding.untestable and not terms:
+        raise ValueError(
+            f"No term can be tested, since {coding.why_aliased}. Pass terms= a contrast of cells that have trials."
+        )
+    return terms or [INTERCEPT]
 
 
 def dimension_labels(design: Design) -> dict[str, list[str]]:
@@ -50,7 +55,7 @@ def dimension_labels(design: Design) -> dict[str, list[str]]:
     return {
         "coef": design.coding.coefs,
         "coef2": design.coding.coefs,
-        "term": default_terms(design.coding),
+        "term": default_terms(design.coding.with_untestable()),
         "random": [f"{f.name}: {effect}" for f in factors for effect in f.effects],
         "random_pair": [f"{f.name}: {f.effects[i]}, {f.effects[j]}" for f in factors for i, j in _pairs(f.blocks)],
         "random_level": [f"{f.name}[{level}]: {e}" for f in factors for level in f.levels for e in f.effects],
@@ -107,10 +112,11 @@ def tests(design: Design, maps: Mapping[str, np.ndarray]) -> Maps:
     """Each coefficient's t test and each term's F test."""
     moments = maps["beta"], maps["vcov"], maps["vcov_spread"]
     out = dict(zip(("se", "t", "df", "p"), t_tests(*moments, np.eye(design.x.shape[1]))[1:]))
-    hypotheses = [design.hypothesis(term) for term in default_terms(design.coding)]
+    coding = design.coding.with_untestable()
+    hypotheses = [np.array(coding.hypotheses[term]) for term in default_terms(coding)]
     by_term = zip(*(f_test(*moments, rows) for rows in hypotheses))
     out |= {name: np.stack(values, axis=1) for name, values in zip(("F", "df_den", "p_term"), by_term)}
-    return out | {"df_num": np.tile([float(len(rows)) for rows in hypotheses], (len(out["t"]), 1))}
+    return out | {"df_num": np.tile([float(len(rows) * rows.any()) for rows in hypotheses], (len(out["t"]), 1))}
 
 
 def whitened_coefficients(design: Design, maps: Mapping[str, np.ndarray]) -> np.ndarray:

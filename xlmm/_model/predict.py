@@ -11,9 +11,11 @@ import xarray as xr
 from scipy import special
 
 from xlmm._design.coding import Coding
+from xlmm._design.rank import without_rounding
 from xlmm._model.families import family_of
 from xlmm._model.wald import t_tests
 from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
+from xlmm._warnings import warn
 
 _OUTPUTS = ("estimate", "se", "t", "df", "p", "lower", "upper")
 _MOMENTS = {"beta": ["coef"], "vcov": ["coef", "coef2"], "vcov_spread": ["variance_parameter", "coef", "coef2"]}
@@ -35,11 +37,13 @@ def predict(
         A fit, or a result.
     by
         The predictors to cross, each of which becomes a dimension; by default all factors or, if there are none,
-        the first numeric predictor. Other factors' levels are averaged with equal weights, and other numeric
-        predictors are held at their means. A DataFrame gives one prediction per row instead; a mapping is `at`.
+        the first numeric predictor. Other factors' levels are averaged with equal weights, as are the values of a
+        numeric predictor that has only two; other numeric predictors are held at their means. A DataFrame gives one
+        prediction per row instead; a mapping is `at`.
     at
         Values for predictors. A list makes a dimension, and a single value holds the predictor there. A numeric
-        predictor in `by` without values is shown at its mean and one standard deviation to either side.
+        predictor in `by` without values is shown at its two values, or else at its mean and one standard deviation
+        to either side.
     level
         The coverage of the intervals.
     response
@@ -50,7 +54,7 @@ def predict(
     -------
     xarray.Dataset
         `estimate`, `se`, `df`, `lower` and `upper` over (predictors, features). A predictor that has one of
-        these names, or `t` or `p`, gets a trailing underscore.
+        these names, or `t` or `p`, gets a trailing underscore. A mean that needs an empty cell is NaN, with a warning.
 
     Examples
     --------
@@ -73,6 +77,7 @@ def predict(
             factors = [name for name, kind in coding.predictors.items() if "levels" in kind]
             by = [name for name in factors or ([] if at else list(coding.predictors)[:1]) if name not in (at or {})]
         weights = cell_weights(coding, [by] if isinstance(by, str) else list(by), at)
+    warn_of_inestimable(coding, weights, "means")
     out = estimates(fit, weights, level, "prediction").drop_vars(["t", "p"])
     if response and not (family := family_of(fit)).linear:
         out = out.assign({name: family.link.inverse(out[name]) for name in ("estimate", "lower", "upper")})
@@ -80,7 +85,13 @@ def predict(
 
 
 def cell_weights(coding: Coding, by: list[str], at: Mapping[str, Any] | None) -> xr.DataArray:
-    """The weights on the coefficients that give each cell's mean, over (predictors shown, coef)."""
+    """The weights on the coefficients that give each cell's mean, over (predictors shown, coef); NaN if none do."""
+    cells = cell_columns(coding, by, at)
+    return xr.DataArray(coding.estimable(cells.values), {**cells.coords, "coef": labels(coding.coefs)}, cells.dims)
+
+
+def cell_columns(coding: Coding, by: list[str], at: Mapping[str, Any] | None) -> xr.DataArray:
+    """Each cell's row of the model matrix, aliased columns included, averaged over the predictors not shown."""
     at = dict(at or {})
     for name in [*by, *at]:
         if name not in coding.predictors:
@@ -91,14 +102,45 @@ def cell_weights(coding: Coding, by: list[str], at: Mapping[str, Any] | None) ->
         kind = coding.predictors[name]
         if name in at:
             grid[name] = np.atleast_1d(at[name]).tolist()
-        elif "levels" in kind:
-            grid[name] = kind.get("numbers", kind["levels"])
+        elif few := kind.get("numbers") or kind.get("levels") or kind.get("values"):
+            grid[name] = few
         else:
             grid[name] = [kind["mean"] + step * kind["sd"] for step in ((-1, 0, 1) if name in shown else (0,))]
-    x = coding.matrix(dict(zip(grid, zip(*itertools.product(*grid.values())))))
-    weights = x.reshape(*(len(grid[name]) for name in shown), -1, x.shape[1]).mean(axis=-2)
+        if not grid[name]:
+            raise ValueError(f"at= has no values for {name!r}. Give it some, or leave it out.")
     coords = {name: labels(grid[name]) if isinstance(grid[name][0], str) else grid[name] for name in shown}
-    return xr.DataArray(weights, coords | {"coef": labels(coding.coefs)}, (*shown, "coef"))
+    return xr.DataArray(_averaged(coding, grid, shown), coords, (*shown, "coef"))
+
+
+def _averaged(coding: Coding, grid: dict[str, list[Any]], shown: list[str]) -> np.ndarray:
+    """A term is averaged over its own predictors alone, since the whole grid doubles with every further one."""
+    shape = [len(grid[name]) for name in shown]
+    out = np.empty((*shape, len(coding.coefs) + len(coding.aliased)))
+    hidden = {name for name, values in grid.items() if len(values) > 1} - set(shown)
+    pending = {term: hidden & set(names) for term, names in coding.term_predictors().items()}
+    while pending:
+        crossed = max(pending.values(), key=len)
+        part = (values[:1] if name in hidden - crossed else values for name, values in grid.items())
+        columns = coding.columns(dict(zip(grid, zip(*itertools.product(*part)))))
+        x = columns.matrix().reshape(*shape, -1, out.shape[-1])
+        mean = without_rounding(x.mean(axis=-2), 1e-6 * np.abs(x).mean(axis=-2))
+        for term in [term for term, names in pending.items() if names <= crossed]:
+            out[..., columns.terms[term]] = mean[..., columns.terms[term]]
+            del pending[term]
+    return out
+
+
+def warn_of_inestimable(coding: Coding, weights: xr.DataArray, what: str) -> None:
+    """Say which of the weights, over (any dimensions, coef), are NaN and why."""
+    lacking = np.isnan(weights.values).any(axis=-1)
+    if lacking.any():
+        first = weights[tuple(np.argwhere(lacking)[0])]
+        place = ", ".join(f"{dim}={first[dim].item()}" for dim in weights.dims[:-1])
+        warn(
+            f"{lacking.sum()} of {lacking.size} {what} cannot be estimated and are NaN, since {coding.why_aliased}. "
+            + f"The first is {place}. " * bool(place)
+            + "Use by= or at= so as not to average over that gap."
+        )
 
 
 def moments(fit: xr.Dataset) -> list[xr.DataArray]:

@@ -18,8 +18,8 @@ from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.memory import require_memory
 from xlmm._parallel.tiles import Tiles, lazy_array
-from xlmm._resampling import draws, flip, shuffle, validity
-from xlmm._resampling.plan import Plan, make_plan, resolve_terms
+from xlmm._resampling import draws, flip, shuffle, untestable, validity
+from xlmm._resampling.plan import Plan, make_plan
 from xlmm._schema.coords import with_labels
 from xlmm._schema.layout import carried, feature_coords, stamp
 
@@ -85,8 +85,9 @@ def permute(
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
     scheme = settle_scheme(scheme, within, MARGINAL in getattr(data, "attrs", {}))
     paired = pair(data, fit)
-    plan = make_plan(paired.design, resolve_terms(paired.design.coding, terms))
-    return null_of(paired, plan, n_resamples, scheme, within, seed)
+    hypotheses = untestable.asked(paired.design.coding, terms)
+    plan = make_plan(paired.design, untestable.to_resample(hypotheses))
+    return untestable.restored(null_of(paired, plan, n_resamples, scheme, within, seed), hypotheses)
 
 
 def null_of(paired: Pair, plan: Plan, n_resamples: int, scheme: str, within: Any, seed: int) -> xr.Dataset:

@@ -206,7 +206,8 @@ def _second_stage(stages: Stages, gamma: np.ndarray, u: np.ndarray) -> tuple[Map
 
 def _within_widths(stages: Stages, weights: np.ndarray) -> list[int]:
     """For each term, how many within-subject contrasts it tests."""
-    hypotheses = [stages.design.hypothesis(term) for term in default_terms(stages.design.coding)]
+    coding = stages.design.coding.with_untestable()
+    hypotheses = [np.array(coding.hypotheses[term]) for term in default_terms(coding)]
     stacks = [np.tensordot(rows, weights, 1).reshape(-1, weights.shape[2]) for rows in hypotheses]
     return [int(np.linalg.matrix_rank(stack, rtol=1e-9)) for stack in stacks]
 

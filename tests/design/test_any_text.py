@@ -20,7 +20,10 @@ KEYWORDS = st.sampled_from(["", "", "", "df=", "degree=", "knots=", "levels=", "
 def compound(parts):
     arguments = st.lists(st.tuples(KEYWORDS, parts).map("".join), max_size=2)
     call = st.builds(
-        lambda name, first, rest: f"{name}({', '.join([first, *rest])})", st.sampled_from(sorted(_FUNCTIONS)), parts, arguments
+        lambda name, first, rest: f"{name}({', '.join([first, *rest])})",
+        st.sampled_from(sorted(_FUNCTIONS)),
+        parts,
+        arguments,
     )
     return call | st.builds("{} {} {}".format, parts, OPERATORS, parts) | parts.map("({})".format)
 
@@ -30,7 +33,10 @@ JUMBLED = st.lists(NAMES | NUMBERS | OPERATORS | st.sampled_from("()'\"`\\ \n!I"
 
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
-@given(PLAUSIBLE | JUMBLED.map("".join), st.sampled_from(["{}", "~ {} + (1|subject)", "~ ({}|subject)", "~ I({})", "~ offset({})"]))
+@given(
+    PLAUSIBLE | JUMBLED.map("".join),
+    st.sampled_from(["{}", "~ {} + (1|subject)", "~ ({}|subject)", "~ I({})", "~ offset({})"]),
+)
 def test_any_text_gives_a_design_or_a_value_error(text, place):
     try:
         design = build_design(place.format(text), TABLE)

@@ -56,7 +56,9 @@ def answers(tmp_path_factory):
         asks.setdefault((data, fixed), []).extend([r_means(*grid), r_pairs(*grid)])
     folder = tmp_path_factory.mktemp("r")
     TABLE.to_csv(folder / "table.csv", index=False)
-    cases = [{"data": data, "formula": f"y ~ {fixed} + (1|subject)", "asks": own} for (data, fixed), own in asks.items()]
+    cases = [
+        {"data": data, "formula": f"y ~ {fixed} + (1|subject)", "asks": own} for (data, fixed), own in asks.items()
+    ]
     (folder / "cases.json").write_text(json.dumps(cases))
     run = subprocess.run(["Rscript", Path(__file__).with_name("emmeans.R")], cwd=folder, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
@@ -106,7 +108,9 @@ def coefficients_f(fit, term):
     return beta @ np.linalg.solve(vcov, beta) / len(own)
 
 
-@pytest.mark.parametrize(("fixed", "term", "crossed"), [("a/b", "a", "a * b"), ("x + a:x", "x", None), ("0 + a + b", "a", None)])
+@pytest.mark.parametrize(
+    ("fixed", "term", "crossed"), [("a/b", "a", "a * b"), ("x + a:x", "x", None), ("0 + a + b", "a", None)]
+)
 def test_without_a_margin_lmertest_tests_at_the_reference_level_and_xlmm_on_average(answers, fixed, term, crossed):
     fit, theirs = fitted("d", fixed), answers["d", fixed, "anova(m)"]["F value"]
     agree(coefficients_f(fit, term), theirs[:1])

@@ -74,9 +74,7 @@ def comparable_spans(first: Coding, second: Coding) -> list[Spans]:
             continue
         n_probes = _SPARE_PROBES + max(max(x.shape[1], _n_parameters(blocks)) for x, _, blocks in models)
         return [_probed(*model, n_probes) for model in models]
-    raise ValueError(
-        "These fits do not say enough of their predictors to tell whether they are nested. Fit them again."
-    )
+    raise ValueError("These fits say too little of their predictors to tell whether they are nested. Refit them.")
 
 
 def _decoded(text: str) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import xlmm
 from tests.design.corpus import full_table
 from tests.designs import as_data
 from tests.support import require_r
@@ -72,7 +73,7 @@ def answers(tmp_path_factory):
 @cache
 def fitted(data, fixed):
     table = TABLES[data]
-    return as_data(table.drop(columns="y"), table["y"].to_numpy()).lmm.fit(f"~ {fixed} + (1|subject)")
+    return xlmm.fit(as_data(table.drop(columns="y"), table["y"].to_numpy()), f"~ {fixed} + (1|subject)")
 
 
 def agree(ours, theirs, rtol=1e-5):

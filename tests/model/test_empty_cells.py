@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xlmm
 from tests.design.corpus import full_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(estimated|singular)")
@@ -20,7 +21,7 @@ def trials(keep="a != 'lo' or b != 'r'"):
 
 def test_the_warning_names_the_cell_the_column_and_the_terms():
     with pytest.warns(UserWarning, match=r"a=lo, b=r of a:b.*out a\[T.lo\]:b\[T.r\].*a on 1 of its 2.*of b is NaN"):
-        fit = trials().lmm.fit(FORMULA)
+        fit = xlmm.fit(trials(), FORMULA)
     assert fit["df_num"].isel(time=0).to_series().to_dict() == {"a": 1, "b": 0, "x": 1, "a:b": 1}
     assert fit["p_term"].isnull().all("time").values.tolist() == [False, True, False, False]
     with pytest.warns(UserWarning, match="1 of 6 means.*a=lo, b=r"):

@@ -5,6 +5,7 @@ import difflib
 import operator
 import re
 from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple, TypeAlias
 
@@ -204,14 +205,16 @@ def _parse(text: str) -> tuple[ast.expr, dict[str, str]]:
             return f"{safe(match['method'].replace('std', 'sd'))}({safe(match['owner'])})"
         return _IN_PYTHON[match["operator"]] if match["operator"] else match["number"] or match[0]
 
-    try:
-        return ast.parse(_WORD.sub(translate, text).replace("\n", " "), mode="eval").body, names
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        _function_name(names.get("n0", "I") if "(" in text else "I", text)
-        raise ValueError(
-            f"Cannot read {text} in the formula. Use arithmetic, comparisons and functions of coordinates, or compute "
-            "the predictor first and add it as a coordinate."
-        ) from None
+    with suppress(SyntaxError, ValueError, RecursionError, MemoryError):
+        root = ast.parse(_WORD.sub(translate, text).replace("\n", " "), mode="eval").body
+        keys = (getattr(node, "id", None) or getattr(node, "arg", None) for node in ast.walk(root))
+        if set(filter(None, keys)) == set(names):  # else two words with nothing between them have run together
+            return root, names
+    _function_name(names.get("n0", "I") if "(" in text else "I", text)
+    raise ValueError(
+        f"Cannot read {text} in the formula. Use arithmetic, comparisons and functions of coordinates, or compute "
+        "the predictor first and add it as a coordinate."
+    )
 
 
 def _function_name(name: str, text: str = "") -> str:

@@ -217,7 +217,7 @@ def _tests(stages: Stages, maps: Maps, df: np.ndarray) -> Maps:
     out = tests(stages.design, maps)
     for term, a in enumerate(_within_widths(stages, _weights(stages, stages.u))):
         k = out["df_num"][0, term]
-        if a == 1:
+        if a <= 1:
             continue
         trace, b, n = out["F"][:, term] * k / df, np.ceil(k / a), (df - a - 1) / 2
         df_den = 2 * (min(a, b) * n + 1)

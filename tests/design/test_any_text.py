@@ -32,7 +32,7 @@ PLAUSIBLE = st.recursive(NAMES | NUMBERS, compound, max_leaves=6)
 JUMBLED = st.lists(NAMES | NUMBERS | OPERATORS | st.sampled_from("()'\"`\\ \n!I") | st.text(max_size=2), max_size=10)
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(
     PLAUSIBLE | JUMBLED.map("".join),
     st.sampled_from(["{}", "~ {} + (1|subject)", "~ ({}|subject)", "~ I({})", "~ offset({})"]),

@@ -6,6 +6,7 @@ import pytest
 from formulaic import model_matrix
 
 from tests.designs import crossed, crossed_table
+from xlmm._design.coding import Coding
 from xlmm._design.design import build_design
 
 TABLE = crossed_table(np.random.default_rng(0))
@@ -62,6 +63,37 @@ def test_bar_terms(random, expected):
     assert {f.name: f.blocks for f in build_design(f"~ {random}", TABLE).factors} == expected
 
 
+def test_bars_and_offsets_may_stand_in_a_sum_in_parentheses():
+    design = build_design("~ (a + (1|interaction(subject, session))) + ((0 + dummy(b)|item) + offset(x))", TABLE)
+    assert [factor.name for factor in design.factors] == ["subject:session", "item"]
+    np.testing.assert_array_equal(design.factors[1].z, pd.get_dummies(TABLE["b"], drop_first=True))
+    np.testing.assert_array_equal(design.offset, TABLE["x"])
+
+
+def test_coordinates_may_be_named_like_rs_constants():
+    table = TABLE.assign(T=TABLE["x"], F=TABLE["x"] ** 2, Sum=TABLE["b"])
+    ours = build_design("scale(T, scale=F) + I(F > T) + F + C(Sum, Sum)", table)
+    np.testing.assert_allclose(ours.x, build_design("center(x) + I(x^2 > x) + I(x^2) + C(b, contr.sum)", table).x)
+
+
+def test_a_reference_that_is_both_a_position_and_a_level_is_warned_of():
+    with pytest.warns(UserWarning, match="ref=1 is a position.*reference level is '0'"):
+        crossed().lmm.fit("~ relevel(factor(session), ref=1)")
+
+
+def test_a_fit_of_the_first_dialect_keeps_its_meaning():
+    """There `%in%` brought the outer factor's main effect, and a number in `relevel` was a level's name."""
+    formula = "~ x %in% a + relevel(session, 1) + (b - 1) + (x %in% a|subject)"
+    meant = build_design("~ a/x + relevel(session, '1') + b + (a/x|subject)", TABLE)
+    saved = {name: vars(meant.coding)[name] for name in ("predictors", "coefs", "terms", "variables", "hypotheses")}
+    states = {"relevel(session, 1)": {"call 0": {"levels": ["0", "1"]}}}
+    known = Coding(formula, states=states, groups=meant.coding.groups, n_trials=len(TABLE), **saved)
+    again = build_design(formula, TABLE, known)
+    np.testing.assert_array_equal(again.x, meant.x)
+    np.testing.assert_array_equal(known.matrix(TABLE), meant.x)
+    assert again.factors[0].effects == meant.factors[0].effects != build_design(formula, TABLE).factors[0].effects
+
+
 def test_levels_are_sorted_unless_categorical_and_booleans_are_factors():
     data = crossed()
     data = data.assign_coords(
@@ -95,6 +127,18 @@ def test_levels_are_sorted_unless_categorical_and_booleans_are_factors():
         ("~ poly(session, 2)", "distinct values"),
         ("log(y) ~ a", "Transform the array"),
         (None, "must be text"),
+        ("~ s(x)", r"s\(\) is not allowed.*ns\(x"),
+        ("~ a + diag(1 + x|subject)", r"diag\(\) is not allowed.*x\|\|g"),
+        ("~ a + Error(subject/a)", r"Error\(\) is not allowed"),
+        ("~ sclae(x)", r"sclae\(\) is not allowed.*use scale"),
+        ("~ .", "dot"),
+        ("~ d$x", "coordinate alone"),
+        ("~ scale(x, centre=TRUE)", "centre"),
+        ("~ factor(b, levels=c('b1', 'b2'))", r"leave out \['b3'\]"),
+        ("~ C(b, c(1, 0, -1))", "one column fewer"),
+        ("~ relevel(b, 4)", "not among the levels"),
+        ("~ I(2 * session %% 2)", "parentheses"),
+        ("~ I(`x``x`)", "Cannot read"),
     ],
 )
 def test_errors_name_the_cause(formula, message):

@@ -2,9 +2,11 @@
 
 import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import xlmm
 from tests.design.corpus import full_table, random_formula
@@ -102,3 +104,12 @@ def test_sketches_decide_as_the_whole_matrices_do():
         assert second.contains(first) == expected
         found.add(expected)
     assert found == {True, False}
+
+
+def test_a_fit_of_format_1_is_compared_with_a_new_one():
+    folder = Path(__file__).parents[1] / "format_1"
+    old, data = xr.load_dataset(folder / "fit.nc"), xr.load_dataarray(folder / "data.nc")
+    smaller = data.lmm.fit("~ condition + scale(frequency) + (1|subject) + (1|item)")
+    expected = data.lmm.fit(old.attrs["formula"]).lmm.compare(smaller)["p"]
+    assert expected.notnull().any()
+    np.testing.assert_allclose(old.lmm.compare(smaller)["p"], expected, atol=1e-4)

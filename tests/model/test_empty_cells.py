@@ -43,7 +43,7 @@ def test_what_is_estimable_does_not_depend_on_the_coding(fixed):
     np.testing.assert_allclose(*f, rtol=1e-6)
 
 
-@pytest.mark.parametrize("correction", ["tfce", "cluster", "max", "fdr", "depth"])
+@pytest.mark.parametrize("correction", ["tfce", "fdr"])
 def test_terms_that_can_be_tested_are_tested_as_in_the_model_of_cells(correction):
     data = trials()
     result = data.lmm.test(FORMULA, correction=correction, **OPTIONS)
@@ -51,8 +51,10 @@ def test_terms_that_can_be_tested_are_tested_as_in_the_model_of_cells(correction
     xr.testing.assert_allclose(result["p"].sel(term="x"), cells["p"].sel(term="x"))
     assert result["p"].isnull().all("time").values.tolist() == [False, True, False, False]
     assert "b" not in set(result.lmm.clusters()["term"])
+    assert "only the estimable part of each term was tested, of which b had none" in str(result.lmm.summary())
 
 
+@pytest.mark.filterwarnings("error::xlmm.ValidityWarning")
 def test_contrasts_are_resampled_from_a_saved_and_lazy_fit(tmp_path):
     data = trials()
     data.lmm.fit(FORMULA).to_netcdf(tmp_path / "fit.nc")

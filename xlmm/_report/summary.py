@@ -9,7 +9,7 @@ import xarray as xr
 
 from xlmm._correction.catalogue import CORRECTIONS
 from xlmm._correction.pvalues import Counter
-from xlmm._design.coding import Coding
+from xlmm._design.coding import INTERCEPT, Coding
 from xlmm._design.weights import WEIGHTINGS
 from xlmm._estimation.inflation import inflation
 from xlmm._estimation.negligible import bounds
@@ -58,7 +58,8 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     maps, _ = loaded(dataset[wanted].assign({} if factors is None else {"inflation": factors}), "Fitting")
     if dataset.attrs.get("warnings_pending"):
         warn_of_failures(maps)
-    sentences = [_model(dataset, maps), _health(maps, bool(json.loads(dataset.attrs["design"])["groups"]))]
+    coding = Coding.from_json(dataset.attrs["design"])
+    sentences = [_model(dataset, maps) + _aliased(coding), _health(maps, bool(coding.groups))]
     sentences.insert(1, WEIGHTINGS.get(dataset.attrs.get("weighting", ""), ""))
     if "method_summary" in dataset.attrs:
         if kind == "fit":  # not a mixed model, so its own paragraph says all
@@ -100,6 +101,16 @@ def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     )
 
 
+def _aliased(coding: Coding) -> str:
+    if not coding.aliased:
+        return ""
+    untestable = [term for term in coding.untestable if term != INTERCEPT]
+    return (
+        f" Since {coding.why_aliased}, the model left out {_listed(list(coding.aliased))}, and only the estimable part "
+        "of each term was tested" + f", of which {_listed(untestable)} had none" * bool(untestable) + "."
+    )
+
+
 def _health(maps: xr.Dataset, mixed: bool) -> str:
     if "status" not in maps:
         return ""
@@ -125,7 +136,8 @@ def _terms(dataset: xr.Dataset) -> list[str]:
 
 def _tests(dataset: xr.Dataset) -> str:
     """What was tested. Only the formula's own terms have type III tests."""
-    tested, own = json.loads(dataset.attrs["hypotheses"]), Coding.from_json(dataset.attrs["design"]).hypotheses
+    tested = json.loads(dataset.attrs["hypotheses"])
+    own = Coding.from_json(dataset.attrs["design"]).with_untestable().hypotheses
     terms = [term for term in _terms(dataset) if term in own and np.array_equal(tested[term], own[term])]
     contrasts = [term for term in _terms(dataset) if term not in terms]
     of_contrasts = f"of the contrast{'s' * (len(contrasts) > 1)} {_listed(contrasts)}"

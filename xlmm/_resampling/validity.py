@@ -1,5 +1,7 @@
 """Warnings for the situations in which a null distribution is known not to hold its error rate."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -126,6 +128,8 @@ def warn_of_results(null: xr.Dataset) -> None:
             ValidityWarning,
         )
     untested = (np.isnan(null["stat"].values) & np.isfinite(null["sigma"].values)).reshape(null.sizes["term"], -1)
+    hypotheses = json.loads(null.attrs["hypotheses"])
+    untested[[not np.any(hypotheses[term]) for term in null["term"].values]] = False  # an empty cell, warned of before
     if untested.any():
         counts = (f"{term!r} at {n:,}" for term, n in zip(null["term"].values, untested.sum(axis=1)) if n)
         warn(

@@ -3,6 +3,7 @@
 import csv
 import subprocess
 import sys
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -22,7 +23,7 @@ FORMULA = "~ condition + (1|subject)"
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of a small run's time, and the report has its own tests."""
-    monkeypatch.setattr(xlmm.plot, "report", lambda result, path, alpha: path.write_text("report"))
+    monkeypatch.setattr(xlmm.plot, "report", lambda result, path, **shown: path.write_text("report"))
 
 
 @pytest.fixture
@@ -81,7 +82,7 @@ def test_demo_finds_the_truth_and_keeps_earlier_runs(tmp_path, monkeypatch, caps
     out, err = capsys.readouterr()
     truth, found = (next(line for line in out.splitlines() if f" {word} " in line) for word in ("truth", "found"))
     assert "condition" in truth and "negative" in truth and "negative" in found
-    assert str(tmp_path / "xlmm-demo-2/report.html") in out and err == ""
+    assert str(tmp_path / "xlmm-demo-2/report.html") in out and "xlmm:" not in err  # a slow machine shows progress
     assert (tmp_path / "xlmm-demo/report.html").read_text() == "mine"
     scores = xlmm.sim.scores(xr.load_dataset("xlmm-demo-2/result.nc"), xlmm.datasets.crossed_erp(seed=1))
     assert scores["precision"].sel(term="condition") > 0.9
@@ -136,6 +137,18 @@ def test_options_reach_the_test(study, no_figures):
     saved = xr.load_dataset("xlmm-results/result.nc")
     for name in ("stat", "p", "se"):
         np.testing.assert_allclose(saved[name], direct[name], rtol=1e-5)
+
+
+def test_durations_weights_and_estimates_reach_the_files(study, capsys):
+    study = study.sel(channel="Pz").assign_coords(time=pd.to_timedelta(study["time"].values - 1, unit="s").round("ms"))
+    study.assign_coords(w=("trial", np.linspace(1, 2, len(study)))).to_netcdf("timed.nc")
+    assert run("--weights", "w", files=["timed.nc"]) == 0
+    out, table = capsys.readouterr().out, pd.read_csv("xlmm-results/clusters.csv")
+    saved = xr.load_dataset("xlmm-results/result.nc")
+    assert "days" not in out and "with a mean estimate of" in " ".join(out.split()) and "weights" in saved
+    assert -0.8 <= table["start"][0] <= -0.6 and table["d"][0] == pytest.approx(saved.lmm.clusters()["d"][0])
+    assert Path("xlmm-results/report.html").read_text("utf-8").count("<img") == 4
+    assert run("--sesoi", "0") == run("--sesoi", "1", "--scheme", "labels") == 2
 
 
 def test_the_left_side_names_a_tables_signal(study, no_figures):

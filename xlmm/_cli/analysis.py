@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from functools import partial
 
 import xarray as xr
 
@@ -32,8 +33,13 @@ def run(arguments: Namespace) -> None:
 
     from xlmm._correction.table import clusters
     from xlmm._methods.test import test
+    from xlmm._model.fit import fit
     from xlmm._report.summary import summary
 
+    if arguments.sesoi and "ch_unit" in data.coords and len(set(data["ch_unit"].values)) > 1:
+        raise ValueError(
+            "The channels are in several units, so one --sesoi cannot serve all. Choose a kind with --picks."
+        )
     template = arguments.adjacency
     result = test(
         data,
@@ -48,10 +54,15 @@ def run(arguments: Namespace) -> None:
         reml=not arguments.ml,
         family=arguments.family,
         totals=arguments.totals,
+        weights=arguments.weights,
     )
+    shown = {"alpha": arguments.alpha, "sesoi": arguments.sesoi}
+    # A result lacks binomial totals, which the report needs for its fits of each region.
+    model = {"formula": arguments.formula, "family": arguments.family, "totals": arguments.totals}
+    refit = None if arguments.totals is None else partial(fit, **model)
     table = clusters(result, arguments.alpha)
-    output.write(result, table, folder, alpha=arguments.alpha, overwrite=arguments.overwrite)
-    print("", output.regions(result, table, arguments.alpha), "", output.wrapped(summary(result)), "", sep="\n")
+    output.write(result, table, folder, overwrite=arguments.overwrite, data=data, fit=refit, **shown)
+    print("", output.regions(result, arguments.alpha), "", output.wrapped(summary(result, **shown)), "", sep="\n")
     print(f"Wrote {', '.join(str(folder / name) for name in output.FILES)}")
 
 

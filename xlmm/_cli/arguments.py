@@ -15,8 +15,9 @@ READING = (
     *("metadata", "on", "pattern", "picks", "tmin", "tmax", "units", "positions", "variable"),
     *("value", "trial", "dims", "time_unit", "encoding", "decimal", "keep_marked"),
 )
+_STATISTICS = ("terms", "n_resamples", "scheme", "within", "family", "totals", "weights", "sesoi")
 _KEYWORD = re.compile(
-    rf"(?<![\w\-])({'|'.join((*READING, 'terms', 'n_resamples', 'scheme', 'within', 'family', 'totals'))})="
+    rf"(?<![\w\-])({'|'.join((*READING, *_STATISTICS))})="
     r"(\[[^\]]*\]|\{[^}]*\}|'[^']*'|\"[^\"]*\"|\d+)?"
 )
 
@@ -73,6 +74,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = parser.parse_args(argv)
     if arguments.command == "test" and arguments.formula is None and not arguments.dry_run:
         test.error("the following arguments are required: --formula")
+    if arguments.command == "test" and arguments.sesoi and arguments.scheme == "labels":
+        test.error("--sesoi needs the band that the flip gives; leave out --scheme labels")
     return arguments
 
 
@@ -131,11 +134,13 @@ def _add_statistics(group: Any) -> None:
     add("--n-resamples", type=_count, default=2000, metavar="N", help="default: 2000")
     add("--seed", type=_count, metavar="N", help="default: drawn, and recorded in the result")
     add("--alpha", type=_level, default=0.05, metavar="P", help="for the table and the report (default: 0.05)")
+    add("--sesoi", type=_size, metavar="SIZE", help="the smallest effect of interest, to say where it is ruled out")
     add("--adjacency", metavar="TEMPLATE", help="a FieldTrip neighbour template's name or file, or 'none'")
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")
     add("--family", default=families.DEFAULT, metavar="NAME", help=f"{', '.join(families.NAMES)} (default: the first)")
     add("--totals", type=_totals, metavar="COLUMN", help="the attempts behind each binomial count, or one number")
+    add("--weights", metavar="COLUMN", help="how much each trial counts, or 'noise' to estimate that")
     add("--ml", action="store_true", help="fit by maximum likelihood, not REML")
 
 
@@ -157,6 +162,12 @@ def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
     return int(text)
+
+
+def _size(text: str) -> float:
+    if not re.fullmatch(r"\d*\.?\d+(e-?\d+)?", text) or not 0 < float(text) < float("inf"):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return float(text)
 
 
 def _level(text: str) -> float:

@@ -37,7 +37,7 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise ValueError(f"{folder / folders[0]} is a folder. Move it, or give another folder with -o.")
 
 
-def write(result: xr.Dataset, table: pd.DataFrame, folder: Path, *, alpha: float, overwrite: bool) -> None:
+def write(result: xr.Dataset, table: pd.DataFrame, folder: Path, *, overwrite: bool, **shown: Any) -> None:
     """Write all files aside and only then move them in, so that a failure leaves the folder as it was."""
     from xlmm.plot import report
 
@@ -45,7 +45,7 @@ def write(result: xr.Dataset, table: pd.DataFrame, folder: Path, *, alpha: float
     with tempfile.TemporaryDirectory(prefix=".xlmm-", dir=folder) as aside:
         result.to_netcdf(Path(aside, "result.nc"), engine="h5netcdf")
         write_table(table, Path(aside, "clusters.csv"))
-        report(result, Path(aside, "report.html"), alpha=alpha)
+        report(result, Path(aside, "report.html"), **shown)
         check_folder(folder, overwrite)
         for name in FILES:
             os.replace(Path(aside, name), folder / name)
@@ -68,13 +68,24 @@ def for_spreadsheet(table: pd.DataFrame) -> pd.DataFrame:
 
 def _spaced(labels: Any) -> str:
     """Labels between spaces, with CSV's quotes around one that has spaces or quotes of its own."""
-    texts = map(str, labels)
+    texts = (text if isinstance(text, str) else _plain(text) for text in labels)
     return " ".join(text if re.fullmatch(r'[^\s"]+', text) else '"' + text.replace('"', '""') + '"' for text in texts)
+
+
+def _plain(value: Any) -> str:
+    """A label in full: a duration in seconds, like any other time, and bytes as their text."""
+    if isinstance(value, pd.Timedelta):
+        return str(value / pd.Timedelta(1, "s"))
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
 
 
 def _inert(cell: Any) -> Any:
     if isinstance(cell, list | tuple | np.ndarray):
         cell = _spaced(cell)
+    elif isinstance(cell, pd.Timedelta):
+        return cell / pd.Timedelta(1, "s")
+    elif isinstance(cell, bytes):
+        cell = _plain(cell)
     if not isinstance(cell, str):
         return cell
     # Spreadsheets in many countries start a new cell at a semicolon, even in a file of commas.
@@ -110,8 +121,11 @@ def trial_columns(data: xr.DataArray, names: list[str] | None = None) -> str:
     return "\n".join(lines)
 
 
-def regions(result: xr.Dataset, table: pd.DataFrame, alpha: float) -> str:
+def regions(result: xr.Dataset, alpha: float) -> str:
     """The table of regions, and a line for each term that has none."""
+    from xlmm._report.tables import readable_clusters
+
+    table = readable_clusters(result, alpha).replace({"sign": {"−": "-"}})
     lines = [] if table.empty else [_terminal_table(table)]
     for term in result["term"].values:
         if term not in table["term"].values:
@@ -129,7 +143,7 @@ def _terminal_table(table: pd.DataFrame) -> str:
 def _brief(cell: Any) -> str:
     if isinstance(cell, list | tuple | np.ndarray):
         return _spaced(cell[:3]) + (f" +{len(cell) - 3}" if len(cell) > 3 else "")
-    return f"{cell:.4g}" if isinstance(cell, float) else str(cell)
+    return f"{cell:.4g}".replace("nan", "") if isinstance(cell, float) else str(cell)
 
 
 def wrapped(text: str) -> str:

@@ -109,7 +109,11 @@ def _trial_variance(result: xr.Dataset) -> xr.DataArray | None:
         return None
     if {"r2_marginal", "r2_conditional"} <= set(result.data_vars):
         # These hold the mean over trials of z'Σz, which weighs a slope's variance as its coding requires.
-        return result["sigma"] ** 2 * (1 - result["r2_marginal"]) / (1 - result["r2_conditional"])
+        variance = result["sigma"] ** 2 * (1 - result["r2_marginal"]) / (1 - result["r2_conditional"])
+        if "weighting" not in result.attrs:
+            return variance
+        weights = result["weights"].values if "weights" in result.data_vars else np.zeros(1)
+        return variance / weights[weights > 0].mean() if weights.any() else None  # for a trial of the mean weight
     if "random" in result.dims and all(str(name).endswith(": Intercept") for name in result["random"].values):
         return result["sigma"] ** 2 + (result["sd"] ** 2).sum("random", skipna=False)
     return None

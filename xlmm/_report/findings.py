@@ -67,8 +67,9 @@ class Findings:
         units = self._units(region.term, region.places)
         if units is None or not np.isfinite(region.estimate):
             return "", "", ""
+        d = "" if not np.isfinite(region.d) else number(region.d, 3 if abs(region.d) >= 1 else 2)
         band = f"{number(region.lower)} to {number(region.upper)}" if np.isfinite(region.lower) else ""
-        return f"{number(region.estimate)} {units}".rstrip(), band, number(region.d, 2) * bool(np.isfinite(region.d))
+        return f"{number(region.estimate)} {units}".rstrip(), band, d
 
     def nothing(self, term: str) -> str:
         """Why a term has no region."""

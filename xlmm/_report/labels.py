@@ -1,6 +1,7 @@
 """Coordinates of any type in words, and the way from a user's words back to positions."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,13 +12,15 @@ import xarray as xr
 
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
-from xlmm._schema.storable import index_of
+from xlmm._schema.storable import categories, index_of
 
 _SECONDS = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0}
 
 
 def label(value: Any) -> str:
     """One coordinate value as a reader expects it."""
+    if isinstance(value, str):
+        return label(interval) if " days " in value and (interval := _interval(value)) else str(value)
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if isinstance(value, tuple):
@@ -34,6 +37,18 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return f"{round(float(value), 12) + 0.0 if abs(value) < 1e-12 else value:.6g}"
     return str(value)
+
+
+def _interval(text: Any) -> pd.Interval | None:
+    """The interval of numbers or durations that a result has stored as text, if this is one."""
+    if not isinstance(text, str) or not (parts := re.fullmatch(r"([(\[])([^,]+), ([^,]+)([)\]])", text)):
+        return None
+    closed: Any = {"(]": "right", "[)": "left", "[]": "both", "()": "neither"}[parts[1] + parts[4]]
+    end: Any = pd.Timedelta if " days " in text else float
+    try:
+        return pd.Interval(end(parts[2]), end(parts[3]), closed)
+    except ValueError:
+        return None
 
 
 def printed_units(units: Any) -> str:
@@ -172,12 +187,15 @@ class Axis:
     def _number(self, value: Any) -> float:
         if isinstance(self.labels, pd.IntervalIndex) and isinstance(value, str):  # as a result holds its intervals
             value = next((own for own in self.labels if str(own) == value), value)
+        value = _interval(value) or value
         value = value.mid if isinstance(value, pd.Interval) else value
         try:
             if self.origin is not None and (isinstance(value, np.datetime64) or not pd.api.types.is_number(value)):
                 moment = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
                 if moment.tz is None and self.origin.tz is not None:  # numpy's dates are in UTC, and text is local
                     moment = moment.tz_localize("UTC" if isinstance(value, np.datetime64) else self.origin.tz)
+                elif moment.tz is not None and self.origin.tz is None:  # a result keeps zoned dates in UTC
+                    moment = moment.tz_convert(None)
                 return (moment - self.origin) / pd.Timedelta(_SECONDS[self.units], "s")
             if isinstance(value, datetime.timedelta | np.timedelta64) or (
                 self.labels.dtype.kind == "m" and isinstance(value, str)
@@ -197,6 +215,10 @@ class Axis:
 def axis(obj: xr.DataArray | xr.Dataset, name: str) -> Axis:
     """Labels that measure something, and are all known, get `numbers`; any others are names."""
     labels = index_of(obj, name)
+    if "levels" in obj[name].attrs and (levels := categories(obj[name].variable)) is not None:
+        labels = pd.CategoricalIndex(levels)
+        if all(intervals := list(map(_interval, labels))) and len({own.closed for own in intervals if own}) == 1:
+            labels = pd.Index(intervals)
     if isinstance(labels, pd.CategoricalIndex) and labels.ordered and not labels.categories.is_monotonic_increasing:
         return Axis(name, labels, "", None, np.argsort(labels.codes, kind="stable"))
     units, origin, points = printed_units(obj[name].attrs.get("units", "")), None, _points(labels)

@@ -10,11 +10,20 @@ if TYPE_CHECKING:
     from ipywidgets import VBox
 
 
-def explore(ds: xr.Dataset, term: str | None = None, *, alpha: float = 0.05, **selection: Any) -> "VBox":
+def explore(
+    ds: xr.Dataset,
+    term: str | None = None,
+    *,
+    alpha: float = 0.05,
+    sesoi: Any = None,
+    data: xr.DataArray | None = None,
+    fit: xr.Dataset | None = None,
+    **selection: Any,
+) -> "VBox":
     """Browse a result or a fit in Jupyter.
 
     Choose the term, alpha and a place along each dimension, or a significant region to jump to its peak. The
-    model's table at that place is shown below the figures. Nothing is refitted or resampled.
+    model's table at that place is shown below the figures. Nothing is resampled.
 
     Parameters
     ----------
@@ -24,6 +33,13 @@ def explore(ds: xr.Dataset, term: str | None = None, *, alpha: float = 0.05, **s
         The term to start with.
     alpha : float
         The significance level to start with.
+    sesoi : float, mapping or DataArray, optional
+        The smallest effect of interest, as in `xlmm.negligible`. It is shaded, with a green bar where the
+        simultaneous band lies inside it.
+    data : DataArray, optional
+        The trials, to show each subject's own effect, the most influential levels and the residuals at the place.
+    fit : Dataset, optional
+        The fit behind a result. Without it `data` are fitted again at each place, which binomial `totals` rule out.
     **selection
         The place to start at, such as ``channel="Pz"``; by default the peak.
 
@@ -41,4 +57,4 @@ def explore(ds: xr.Dataset, term: str | None = None, *, alpha: float = 0.05, **s
     """
     from xlmm.plot._widget import Explorer
 
-    return Explorer(stage(ds, term, alpha, selection))
+    return Explorer(stage(ds, term, alpha, selection, sesoi), data, fit)

@@ -109,7 +109,7 @@ def _counts(table: pd.DataFrame, subjects: pd.Categorical, factors: list[str]) -
             f"by={factors} makes {np.prod(shape[1:], dtype=float):,.0f} cells. Name factors of few levels."
         )
     counts = np.bincount(np.ravel_multi_index([own.codes for own in levels], shape), minlength=int(np.prod(shape)))
-    cells = [", ".join(cell) or "all" for cell in product(*(own.categories for own in levels[1:]))]
+    cells = ["\n".join(map(style.short, cell)) or "all" for cell in product(*(own.categories for own in levels[1:]))]
     return pd.DataFrame(counts.reshape(shape[0], -1), subjects.categories, cells)
 
 
@@ -143,7 +143,7 @@ def _draw_counts(ax: Axes, counts: pd.DataFrame, subject: str, title: str) -> No
             ax.text(column, row, str(count), ha="center", va="center", size=size)
     else:
         style.add_colorbar(ax, ax.images[0], "Trials")
-    style.name_ticks(ax, "x", [style.short(name, 28) for name in counts.columns])
+    style.name_ticks(ax, "x", list(counts.columns), 45)
     style.name_ticks(ax, "y", [style.short(name) for name in counts.index])
     empty = f" ({n:,} empty, in orange)" if (n := int((values == 0).sum())) else ""
     ax.set(ylabel=style.literal(subject), title=style.literal(title + empty))

@@ -46,6 +46,7 @@ class Influence(NamedTuple):
     interval: tuple[float, float]
     banded: bool
     factors: list[Levels]
+    n_used: int  # of the place's features, for the levels
 
 
 def influence(
@@ -77,7 +78,7 @@ def influence(
     alpha : float
         The significance level of the regions.
     fit : Dataset, optional
-        The fit behind a result. Without it the region is fitted again, which `totals` and `weights` rule out.
+        The fit behind a result. Without it the region is fitted again, which binomial `totals` rule out.
     caption : bool
         Whether to explain the marks below the panels.
     **selection
@@ -123,26 +124,44 @@ def gather(
     name, row = list(effects.items())[chosen]
     banded = has_band(ds) and len(effects) == 1 and bool(ds["lower"].sel(term=name).notnull().any())
     source = ds.sel(term=name) if banded else model.isel(_effect=chosen)
-    estimate, *ends = (place.of(source[v].transpose(*scene.dims).values).mean() for v in ("estimate", "lower", "upper"))
+    estimate, *ends = (
+        float(_mean(place.of(source[v].transpose(*scene.dims).values))) for v in ("estimate", "lower", "upper")
+    )
     factors = []
     for factor in names:
         found = estimation.influence(trials, fit, by=factor, terms={name: row})
-        effect, change = (found[v].values[:, 0].mean(axis=-1) for v in ("effect", "change"))
-        shift = estimate - found["estimate"].values.mean()  # from the thinned features to all
-        factors.append(Levels(factor, list(map(label, found.get_index(factor))), effect + shift, change))
-    return Influence(name, place, _units(scene, place, row[None]), estimate, (ends[0], ends[1]), banded, factors)
+        # Deviations, so that a level that lacks some features, or a thinned place, still lies around the estimate.
+        effect, change = (_mean(own.values[:, 0]) for own in (found["effect"] - found["estimate"], found["change"]))
+        factors.append(Levels(factor, list(map(label, found.get_index(factor))), estimate + effect, change))
+    return Influence(
+        name,
+        place,
+        _units(scene, place, row[None]),
+        estimate,
+        (ends[0], ends[1]),
+        banded,
+        factors,
+        place.thinned().size,
+    )
 
 
 def stored(scene: Scene) -> Influence:
     """The same from what `xlmm.influence` returned, which has no degrees of freedom."""
     ds, place, by = scene.ds.sel(term=scene.maps.term), in_focus(scene), scene.ds.attrs["by"]
-    effect, change, estimate, se = (
-        place.of(ds[name].transpose(..., *scene.dims).values).mean(axis=-1)
-        for name in ("effect", "change", "estimate", "se")
+    effect, change, estimate = (
+        place.of(ds[name].transpose(..., *scene.dims).values) for name in ("effect", "change", "estimate")
     )
-    levels = Levels(by, list(map(label, ds.get_index(by))), effect, change)
+    effect, estimate = _mean(effect - estimate), float(_mean(estimate))
+    levels = Levels(by, list(map(label, ds.get_index(by))), estimate + effect, _mean(change))
     units = _units(scene, place, scene.maps.weights)
-    return Influence(scene.maps.term, place, units, estimate, (np.nan, np.nan), False, [levels])
+    return Influence(scene.maps.term, place, units, estimate, (np.nan, np.nan), False, [levels], place.size)
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    """Over the features that have a value."""
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return np.where(known, values, 0).sum(axis=-1) / known.sum(axis=-1)
 
 
 def _units(scene: Scene, place: Place, rows: np.ndarray) -> str:
@@ -153,24 +172,30 @@ def _units(scene: Scene, place: Place, rows: np.ndarray) -> str:
 def draw_influence(shown: Influence, caption: bool = True, managed: bool = True) -> Figure:
     with mpl.rc_context(style.RC):
         figure = style.new_figure(style.PAGE_WIDTH, 0.5 + 2.4 * len(shown.factors), managed)
-        axes = figure.subplots(len(shown.factors), 2, width_ratios=[1.9, 1], squeeze=False)
-        for levels, (left, right) in zip(shown.factors, axes):
-            draw_own_effects(shown, levels, left)
-            _draw_changes(shown, levels, right)
-        style.finish(figure, list(axes.flat), _caption(shown) if caption else "")
+        cells = figure.add_gridspec(len(shown.factors), 2, width_ratios=[1.9, 1])
+        for row, levels in enumerate(shown.factors):
+            if own := np.isfinite(levels.effect).any():
+                draw_own_effects(shown, levels, figure.add_subplot(cells[row, 0]))
+            ax = figure.add_subplot(cells[row, 1] if own else cells[row, :])
+            _draw_changes(shown, levels, ax)
+            ax.set_title(style.literal(f"Without one {levels.by}" + ("" if own else f": {_subject(shown)}")))
+        style.finish(figure, figure.axes, _caption(shown) if caption else "")
     return figure
+
+
+def _subject(shown: Influence) -> str:
+    return f"{shown.name} at {shown.place.words}" if shown.place.words else shown.name
 
 
 def draw_own_effects(shown: Influence, levels: Levels, ax: Axes, named: bool = True) -> None:
     known = np.argsort(levels.effect)[: np.isfinite(levels.effect).sum()]
-    where = f" at {shown.place.words}" if shown.place.words else ""
-    ax.set_title(style.literal(f"Each {levels.by}: {shown.name}{where}"))
+    ax.set_title(style.literal(f"Each {levels.by}: {_subject(shown)}"))
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(ylabel=style.with_units("Own effect", shown.units), xlim=(-0.7, max(len(known), 1) - 0.3))
     if not len(known):
         words = style.literal(f"No {levels.by} has this effect within its own trials")
         ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", color="0.4")
-        ax.set(xticks=[], yticks=[], xlabel="")
+        ax.set(xticks=[], xlabel="", ylim=(0, 1))
         return
     colour = style.line_style(0)["color"]
     if np.isfinite(shown.interval).all():
@@ -202,21 +227,17 @@ def _draw_changes(shown: Influence, levels: Levels, ax: Axes) -> None:
     ax.set_yticks(y, [style.short(levels.names[i]) for i in ranked])
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set(ylim=(len(y) - 0.4, -0.6), xlabel=style.with_units("Estimate", shown.units))
-    ax.set_title(style.literal(f"Without one {levels.by}"))
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def _caption(shown: Influence) -> str:
-    words = "The line is the estimate"
-    if shown.banded:
-        words += ", and the shading its 95% simultaneous band"
-    elif np.isfinite(shown.interval).all():
-        words += ", and the shading its 95% model-based interval"
-    words += ". Own effects are not shrunk, so they scatter by their noise too. The right side lists the levels that "
-    words += "move the estimate most, at the fitted variances."
-    size, used = shown.place.size, shown.place.thinned().size if np.isfinite(shown.interval).all() else shown.place.size
-    return (
-        words
-        + f" Values are means over {size:,} features" * (size > 1)
-        + (f", the levels' from {used} of them." if used < size else "." * (size > 1))
-    )
+    words, size = "The line is the estimate.", shown.place.size
+    if any(np.isfinite(levels.effect).any() for levels in shown.factors):
+        if np.isfinite(shown.interval).all():
+            words += f" The shading is its 95% {'simultaneous band' if shown.banded else 'model-based interval'}."
+        words += " Own effects are not shrunk, so they scatter by their noise too."
+    words += " The levels that move the estimate most are left out in turn, at the fitted variances."
+    if size > 1:
+        words += f" Values are means over {size:,} features"
+        words += f", the levels' over {shown.n_used} of them." if shown.n_used < size else "."
+    return words

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from xlmm.plot import _style as style
 from xlmm.plot._head import draw_scalp
+from xlmm.plot._influence import draw_influence, stored
 from xlmm.plot._raster import draw_curve, draw_raster, raster_height, stat_label
 from xlmm.plot._scene import Scene, stage
-from xlmm.plot._traces import coefficient_bands, draw_bands, estimate_bands
+from xlmm.plot._traces import Bands, coefficient_bands, draw_bands, estimate_bands
 
 
 def overview(
@@ -24,6 +25,7 @@ def overview(
     by: str | Sequence[str] | None = None,
     at: Mapping[str, Any] | None = None,
     caption: bool = True,
+    sesoi: Any = None,
     **selection: Any,
 ) -> Figure:
     """Draw one term: where it is significant, its scalp map, its coefficients and the estimated waveforms.
@@ -34,18 +36,21 @@ def overview(
     Parameters
     ----------
     ds : Dataset
-        A result, or a fit, whose p-values are uncorrected.
+        A result, or a fit, whose p-values are uncorrected. What `xlmm.influence` returns gets its own figure.
     term : str, optional
         By default the first term other than the intercept. A fit also takes a coefficient's name.
     alpha : float
         The significance level.
     level : float
-        The coverage of the intervals, which are pointwise. For a mean over several channels they use the
-        mean standard error, which is an upper bound on that of the mean.
+        The coverage of the intervals, which are pointwise and model-based. At 0.95 the coefficient gets the
+        result's simultaneous band instead, if there is one. For a mean over several channels bounds are averaged.
     by, at : optional
         The conditions to draw, as in `xlmm.predict`; by default those of the term's predictors.
     caption : bool
         Whether to explain the marks below the panels.
+    sesoi : float, mapping or DataArray, optional
+        The smallest effect of interest, as in `xlmm.negligible`. It is shaded, with a green bar where the
+        simultaneous band lies inside it.
     **selection
         Where to look along any dimension: a label (``channel="Pz"``), the nearest number (``time=0.4``), or a
         list or (start, end) window to average over. The default is the peak of the statistic, and for the
@@ -64,7 +69,9 @@ def overview(
     >>> figure.axes[0].get_title()
     'condition'
     """
-    return draw_overview(stage(ds, term, alpha, selection), level, by, at, caption)
+    if getattr(ds, "attrs", {}).get("xlmm_kind") == "influence":
+        return draw_influence(stored(stage(ds, term, alpha, selection, sesoi, ("influence",))), caption)
+    return draw_overview(stage(ds, term, alpha, selection, sesoi), level, by, at, caption)
 
 
 def draw_overview(
@@ -105,7 +112,7 @@ def draw_overview(
         if not scene.rows:
             axes["curve"].set_xlabel("")
             axes["Coefficients"].set_xlabel("")
-        style.finish(figure, list(axes.values()), _caption(scene, level) if caption else "")
+        style.finish(figure, list(axes.values()), _caption(scene, level, bands["Coefficients"]) if caption else "")
     return figure
 
 
@@ -130,12 +137,15 @@ def _arrange(scene: Scene, managed: bool) -> tuple[Figure, dict[str, Axes]]:
     return figure, figure.subplot_mosaic(mosaic)  # type: ignore[arg-type]
 
 
-def _caption(scene: Scene, level: float) -> str:
+def _caption(scene: Scene, level: float, effect: Bands) -> str:
     words = f"Significant ({style.criterion(scene)}): colour in a"
     words += " and b" if len(scene.rows) > 1 else ""
     words += ", black bars under the estimates" if scene.across is not None else ""
     if scene.sensors is not None and len(scene.sensors.labels) > 1:
         words += ", ringed sensors"
         words += " (in at least half of the window)" if scene.with_window().is_mean(scene.sensors) else ""
-    words += f". Intervals are {100 * level:g}%, pointwise and model-based"
+    if effect.robust:
+        words += f". The coefficient has its {effect.robust}, from the resamples"
+        words += ", and a green bar where that is within the smallest effect of interest" * (effect.sesoi is not None)
+    words += f". {'Other intervals' if effect.robust else 'Intervals'} are {100 * level:g}%, pointwise and model-based"
     return words + ("; for a mean they are an upper bound." if scene.is_mean(scene.across) else ".")

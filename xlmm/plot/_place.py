@@ -78,14 +78,13 @@ def local_fit(scene: Scene, place: Place, data: xr.DataArray, fit: Fitter) -> tu
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the user has had them from the whole fit
             options = {"reml": bool(attrs["reml"]), "family": attrs["family"], "dim": attrs["trial_dim"]}
+            if "weighting" in attrs and "weights" in ds.data_vars:
+                options["weights"] = ds["weights"].values
             local = fit(trials) if fit else fit_model(trials, attrs["formula"], **options)
     beta, se = (place.of(ds[name].transpose("coef", *scene.dims).values) for name in ("beta", "se"))
     own = local["beta"].transpose("coef", ...).values
     if own.shape != beta.shape or (np.abs(own - beta) > 0.01 * se).any():
-        raise ValueError(
-            "These trials do not give this result's coefficients. Pass the data that were tested and, if the model "
-            "had weights, its fit as fit=."
-        )
+        raise ValueError("These trials do not give this result's coefficients. Pass the data that were tested.")
     return trials, local
 
 

@@ -6,17 +6,24 @@ import os
 from dataclasses import replace
 from html import escape
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from xlmm._correction.regions import regions
+from xlmm._report.card import cautions
 from xlmm._report.summary import summary
 from xlmm._report.tables import cluster_table
 from xlmm._schema.version import __version__
 from xlmm.plot._diagnostics import draw_diagnostics
+from xlmm.plot._influence import draw_influence, gather, grouping_factors
 from xlmm.plot._overview import draw_overview
-from xlmm.plot._scene import stage
+from xlmm.plot._place import Fitter, in_focus, in_region, local_fit
+from xlmm.plot._residuals import draw_residuals
+from xlmm.plot._scene import Scene, stage
 from xlmm.plot._terms import term_maps, term_names
 
 _HEAD = """<!DOCTYPE html>
@@ -33,12 +40,21 @@ img { width: 100%; }
 pre { white-space: pre-wrap; font-size: 13px; }
 table { border-collapse: collapse; font-size: 13px; display: block; overflow-x: auto; }
 th, td { padding: 0.25rem 0.4rem; text-align: left; vertical-align: top; border-bottom: 1px solid #ddd; }
+.warning { border-left: 3px solid #E69F00; padding-left: 0.6em; }
 footer, small { color: #555; font-size: 14px; }
 </style>"""
 
 
-def report(result: xr.Dataset, path: str | os.PathLike, *, alpha: float = 0.05) -> Path:
-    """Write the significant regions, each term's figure, the methods and the diagnostics to one HTML file.
+def report(
+    result: xr.Dataset,
+    path: str | os.PathLike,
+    *,
+    alpha: float = 0.05,
+    sesoi: Any = None,
+    data: xr.DataArray | None = None,
+    fit: Any = None,
+) -> Path:
+    """Write the findings, each term's figure, the methods and the diagnostics to one HTML file.
 
     The file needs no other file and no network, and holds no script.
 
@@ -50,6 +66,13 @@ def report(result: xr.Dataset, path: str | os.PathLike, *, alpha: float = 0.05) 
         The file, which is replaced if it exists. Missing folders are made.
     alpha : float
         The significance level.
+    sesoi : float, mapping or DataArray, optional
+        The smallest effect of interest, as in `xlmm.negligible`. It is shaded, with a green bar where the
+        simultaneous band lies inside it.
+    data : DataArray, optional
+        The trials. With them the report adds `influence` for each term's first region, and `residuals`.
+    fit : Dataset or callable, optional
+        The fit behind a result, or a function that fits part of `data`. Only binomial `totals` need it.
 
     Returns
     -------
@@ -68,23 +91,44 @@ def report(result: xr.Dataset, path: str | os.PathLike, *, alpha: float = 0.05) 
     path = Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"{path} is a folder; give the name of a file, such as {path / 'report.html'}.")
-    scene = stage(result, None, alpha, {})
+    scene = stage(result, None, alpha, {}, sesoi)
     ds, tested = scene.ds, "stat" in scene.ds
     formula = escape(str(ds.attrs.get("formula", "")))
+    methods, *rest = map(escape, summary(ds, alpha=alpha, sesoi=sesoi).split("\n\n"))
     parts = [_HEAD, f"<title>xlmm: {formula}</title>\n</head>\n<body>", f"<h1><code>{formula}</code></h1>"]
+    parts += [f'<p class="warning">{escape(caution)}</p>' for caution in cautions(ds, ds)]
     if tested:
+        parts += ["<h2>Results</h2>", *(f"<p>{paragraph}</p>" for paragraph in rest)]
         parts += ["<h2>Significant regions</h2>", cluster_table(ds, alpha)]
+    found = {region.term for region in regions(ds, alpha)} if tested else set(term_names(ds))
     for term in term_names(ds):
-        figure = draw_overview(replace(scene, maps=term_maps(ds, term, list(scene.dims))), managed=False)
+        own = replace(scene, maps=term_maps(ds, term, list(scene.dims)))
+        figure = draw_overview(own, managed=False)
         parts += [f"<h2>{escape(term)}</h2>", _image(figure, f"The statistic and estimates of {term}")]
-    text = summary(ds)
-    paragraphs = [f"<p>{escape(paragraph)}</p>" for paragraph in text.split("\n\n")]
-    parts += ["<h2>Methods</h2>", *(paragraphs if tested else [f"<pre>{escape(text)}</pre>"])]
+        parts += _influence(own, data, fit) if data is not None and term in found else []
+    parts += ["<h2>Methods</h2>", f"<p>{methods}</p>", *(f"<pre>{table}</pre>" for table in rest if not tested)]
     parts += ["<h2>Diagnostics</h2>", _image(draw_diagnostics(scene, managed=False), "Diagnostics of the fits")]
+    parts += _residuals(scene, data, fit) if data is not None else []
     parts.append(f"<footer>Written by xlmm {__version__}.</footer>\n</body>\n</html>\n")
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text("\n".join(parts), encoding="utf-8")
     return path
+
+
+def _influence(scene: Scene, data: xr.DataArray, fit: Fitter) -> list[str]:
+    if not grouping_factors(scene.ds, data) or np.isnan(scene.maps.stat).all():
+        return []
+    place = in_region(scene, None)
+    shown = gather(scene, place, *local_fit(scene, place.thinned(), data, fit))
+    return [_image(draw_influence(shown, managed=False), f"Each level's share in {scene.maps.term}")]
+
+
+def _residuals(scene: Scene, data: xr.DataArray, fit: Fitter) -> list[str]:
+    if np.isnan(scene.maps.stat).all():
+        return []
+    place = in_focus(scene)
+    figure = draw_residuals(scene, place, *local_fit(scene, place, data, fit), managed=False)
+    return [_image(figure, "The residuals at the first term's peak")]
 
 
 def _image(figure: Figure, description: str) -> str:

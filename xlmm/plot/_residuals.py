@@ -58,7 +58,7 @@ def residuals(
     order : str, optional
         A coordinate that numbers the trials; by default they are counted within each level of `by`, as stored.
     fit : Dataset, optional
-        The fit behind a result. Without it the place is fitted again, which `totals` and `weights` rule out.
+        The fit behind a result. Without it the place is fitted again, which binomial `totals` rule out.
     caption : bool
         Whether to explain the marks below the panels.
     **selection

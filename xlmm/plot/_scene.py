@@ -12,6 +12,7 @@ import xarray as xr
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
 from xlmm._correction.options import check_alpha
+from xlmm._estimation.negligible import bounds
 from xlmm._model.families import family_of
 from xlmm._report.labels import Axis, along, axis, printed_units
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
@@ -55,6 +56,7 @@ class Scene:
     maps: Maps
     alpha: float
     chosen: Mapping[str, np.ndarray]
+    sesoi: xr.DataArray | None = None  # over (term, features)
 
     @property
     def sensors(self) -> Dimension | None:
@@ -137,9 +139,16 @@ class Scene:
         return printed_units(self.ds.attrs.get("signal_units", ""))
 
 
-def stage(ds: xr.Dataset, term: str | None, alpha: float, selection: Mapping[str, Any]) -> Scene:
+def stage(
+    ds: xr.Dataset,
+    term: str | None,
+    alpha: float,
+    selection: Mapping[str, Any],
+    sesoi: Any = None,
+    also: tuple[str, ...] = (),
+) -> Scene:
     """Check a request for a figure and gather what it needs."""
-    check_kind(ds, "fit", "result")
+    check_kind(ds, "fit", "result", *also)
     check_alpha(alpha)
     ds = _with_term(ds).compute()
     dims = {name: dimension(ds, name) for name in map(str, feature_dims(ds))}
@@ -150,12 +159,12 @@ def stage(ds: xr.Dataset, term: str | None, alpha: float, selection: Mapping[str
             f"{unknown[0]!r} is neither an option nor a dimension; the dimensions are {listing(dims) or 'none'}."
         )
     chosen = {name: dims[name].locate(wanted) for name, wanted in selection.items() if wanted is not None}
-    return Scene(ds, dims, term_maps(ds, term, list(dims)), alpha, chosen)
+    return Scene(ds, dims, term_maps(ds, term, list(dims)), alpha, chosen, None if sesoi is None else bounds(ds, sesoi))
 
 
 def _with_term(ds: xr.Dataset) -> xr.Dataset:
     """Undo the loss of `term` after ``sel(term="condition")``."""
-    if "stat" in ds or "term" in ds.dims:
+    if "F" not in ds.data_vars or "term" in ds.dims:
         return with_term_dim(ds)
     tests = ds[["F", "df_num", "df_den", "p_term"]].expand_dims("term")
     return ds.drop_vars(["term", *tests]).merge(tests, compat="override")

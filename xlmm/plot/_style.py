@@ -126,11 +126,11 @@ def set_axis(ax: Axes, which: str, dim: Dimension) -> np.ndarray:
     return np.arange(len(dim.order), dtype=float)
 
 
-def name_ticks(ax: Axes, which: str, names: list[str]) -> None:
-    """Put these names at 0, 1, 2 and so on, as far as they fit."""
+def name_ticks(ax: Axes, which: str, names: list[str], room: int = 30) -> None:
+    """Put these names at 0, 1, 2 and so on, as far as they fit. Past `room` letters in all they stand upright."""
     axis = ax.xaxis if which == "x" else ax.yaxis
     size = 6 if len(names) > 24 else FONT_SIZE
-    upright = which == "x" and sum(len(name) + 2 for name in names) > 30
+    upright = which == "x" and sum(max(map(len, name.split("\n"))) + 2 for name in names) > room
     axis.set_major_locator(_FittingLabels(len(names), 1.05 * size))
     axis.set_major_formatter(lambda at, _: names[round(at)] if 0 <= round(at) < len(names) else "")
     look: dict[str, Any] = {"labelsize": size, "length": 2, "pad": 1.5, "rotation": 90 if upright else 0}
@@ -184,5 +184,5 @@ def finish(figure: Figure, panels: list[Axes], caption: str) -> None:
             if "labelsize" not in axis.get_tick_params():
                 axis.set_tick_params(labelsize=FONT_SIZE)
     if caption:
-        text = textwrap.fill(literal(caption), 135)
+        text = textwrap.fill(literal(caption), 128)
         figure.supxlabel(text, x=0.01, ha="left", size=FONT_SIZE - 1, color="0.25")

@@ -8,10 +8,12 @@ from xlmm._correction.regions import hypothesis
 from xlmm._model.families import family_of
 from xlmm._report.tables import cell, html_table
 from xlmm._report.terms import statistic_name
+from xlmm._schema.layout import BAND, has_band
+from xlmm.plot._influence import Influence, most_influential
 from xlmm.plot._scene import Scene
 
 
-def model_table(scene: Scene) -> str:
+def model_table(scene: Scene, more: str = "") -> str:
     """The terms, coefficients and variances stored for the one feature in focus."""
     ds = scene.ds
     place = {name: int(positions[0]) for name, positions in scene.focus.items()}
@@ -28,6 +30,7 @@ def model_table(scene: Scene) -> str:
     if "stat" in ds:
         names = dict.fromkeys(statistic_name(ds, len(hypothesis(ds, str(term)))) for term in ds["term"].values)
         tests = {"stat": " or ".join(names), "p": f"p ({scene.maps.correction})"}
+        tests |= dict(zip(BAND, ("estimate", "95% band from", "to"))) if has_band(ds) else {}
     else:
         tests = {"F": statistic_name(ds, 2).strip("√()"), "df_num": "df", "df_den": "df (error)", "p_term": "p"}
     parts = [
@@ -41,4 +44,14 @@ def model_table(scene: Scene) -> str:
     if "converged" in ds:
         notes += ["converged" if at("converged") == 1 else "not converged"] + ["singular"] * int(at("singular") == 1)
     heading = escape(f"Model at {scene.place()}" if scene.dims else "Model")
-    return f"<b>{heading}</b>: {', '.join(notes)}<div class='xlmm-tables'>{''.join(parts)}</div>"
+    return f"<b>{heading}</b>: {', '.join(notes)}<div class='xlmm-tables'>{''.join(parts)}{more}</div>"
+
+
+def influence_table(shown: Influence) -> str:
+    """The three levels of each factor without which the estimate changes most."""
+    rows = [
+        [f"{own.by} {own.names[i]}", own.effect[i], shown.estimate + own.change[i]]
+        for own in shown.factors
+        for i in most_influential(own, 3)
+    ]
+    return html_table(["most influential", "own effect", "estimate without"], rows)

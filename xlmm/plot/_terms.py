@@ -9,6 +9,7 @@ from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import INTERCEPT, Coding
 from xlmm._estimation.effects import is_model_term, named_rows
 from xlmm._report.terms import correction_name, predictors_of, statistic_name, terms_of
+from xlmm._schema.layout import has_band
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,8 @@ def term_names(ds: xr.Dataset) -> list[str]:
 
 def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
     coding, terms, tested = Coding.from_json(ds.attrs["design"]), term_names(ds), "stat" in ds
-    choices = terms if tested else list(dict.fromkeys([*terms, *map(str, ds["coef"].values)]))
+    estimated = ds.attrs["xlmm_kind"] not in ("fit", "result")
+    choices = terms if tested or estimated else list(dict.fromkeys([*terms, *map(str, ds["coef"].values)]))
     if not choices or (term is not None and term not in choices):
         raise ValueError(f"There is no term {term!r} here; choose from {', '.join(choices) or 'none'}.")
     term = choices[0] if term is None else term
@@ -48,6 +50,11 @@ def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
     rows = hypothesis(ds, term)
     if tested:
         stat, p = read("stat", term=term), read("p", term=term)
+    elif estimated:  # nothing was tested, and what stands out is where an interval excludes zero
+        stat = read("estimate", term=term) / read("se", term=term)
+        p = np.ones_like(stat)
+        if has_band(ds):
+            p[read("lower", term=term) * read("upper", term=term) > 0] = 0
     elif term not in terms:
         stat, p = read("t", coef=term), read("p", coef=term)
     else:
@@ -59,5 +66,5 @@ def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
     averaged = effects[0] in coding.coefs and np.count_nonzero(weights) > len(weights)
     owners = [term] if is_model_term(coding, term, rows) else terms_of(coding, rows)
     predictors = list(dict.fromkeys(name for owner in owners for name in predictors_of(coding, owner)))
-    name = statistic_name(ds, len(rows))
+    name = "Estimate / SE" if estimated else statistic_name(ds, len(rows))
     return Maps(term, stat, p, name, signed, correction_name(ds), effects, weights, averaged, predictors)

@@ -9,12 +9,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import special
 
+from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import Coding
 from xlmm._model.predict import estimates, predict
 from xlmm._report.labels import label
 from xlmm._report.terms import is_slope
+from xlmm._schema.layout import BAND, has_band
 from xlmm.plot import _style as style
 from xlmm.plot._scene import Scene, stage
+
+_NEGLIGIBLE = "#009E73"
 
 
 class Bands(NamedTuple):
@@ -25,6 +29,8 @@ class Bands(NamedTuple):
     quantity: str
     heading: str | None = None
     per_unit: bool = False
+    robust: str = ""  # what kind of band it is, if it comes from the resamples rather than the model
+    sesoi: np.ndarray | None = None  # over the features
 
 
 def coefficients(
@@ -35,12 +41,13 @@ def coefficients(
     alpha: float = 0.05,
     level: float = 0.95,
     ax: Axes | None = None,
+    sesoi: Any = None,
     **selection: Any,
 ) -> Axes:
-    """Draw a term's coefficients over time, with pointwise intervals and a bar where it is significant.
+    """Draw a term's coefficients over time, with intervals and a bar where it is significant.
 
-    The intervals come from the model's standard errors and are not corrected. For a mean over several
-    channels they use the mean standard error, which is an upper bound on that of the mean.
+    A result's simultaneous band is drawn if it has one, and the legend says so. Other intervals come from the
+    model's standard errors and are not corrected. For a mean over several channels the bounds are averaged.
 
     Parameters
     ----------
@@ -54,9 +61,12 @@ def coefficients(
     alpha : float
         The significance level of the bar.
     level : float
-        The coverage of the intervals.
+        The coverage of the intervals. A result's band is at 0.95, so any other gives the model's.
     ax : Axes, optional
         Where to draw; by default a new figure.
+    sesoi : float, mapping or DataArray, optional
+        The smallest effect of interest, as in `xlmm.negligible`. It is shaded, with a green bar where the
+        simultaneous band lies inside it.
     **selection
         Where to look, such as ``channel="Pz"``, as in `overview`.
 
@@ -71,7 +81,7 @@ def coefficients(
     >>> xlmm.plot.coefficients(fit, channel=["Cz", "Pz"]).get_title()
     'Coefficients at mean of Cz, Pz'
     """
-    scene = stage(ds, term, alpha, selection)
+    scene = stage(ds, term, alpha, selection, sesoi)
     bands = coefficient_bands(scene, level, coefs)
     return draw_bands(scene, style.axes(ax), bands, "Coefficients")
 
@@ -135,6 +145,15 @@ def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | N
         if not names or any(name not in known for name in names):
             raise ValueError(f"coefs is {names}; the coefficients are {', '.join(known)}.")
         weights = np.eye(len(known))[[known.index(name) for name in names]]
+    if coefs is None and (robust := robust_band(scene, level)):
+        own = scene.ds.sel(term=maps.term)
+        values = np.stack([own[name].transpose(*scene.dims).values[None] for name in BAND])
+        sesoi = None if scene.sesoi is None else scene.sesoi.sel(term=maps.term).transpose(*scene.dims).values
+        rows = hypothesis(scene.ds, maps.term)
+        names = names if rows.shape == weights.shape and np.allclose(rows, weights) else [maps.term]
+        return Bands(names, values, "Coefficient", heading, is_slope(scene.ds, rows), robust, sesoi)
+    if scene.sesoi is not None and robust_band(scene, 0.95):
+        raise ValueError("sesoi= is judged against the simultaneous 95% band. Leave out coefs= and level=.")
     if set(names) <= set(known) and np.array_equal(weights, np.eye(len(known))[list(map(known.index, names))]):
         beta, se, df = (scene.ds[v].sel(coef=names).transpose("coef", *scene.dims).values for v in ("beta", "se", "df"))
         margin = se * special.stdtrit(df.astype(float), (1 + level) / 2)
@@ -143,6 +162,14 @@ def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | N
         found = estimates(scene.ds, xr.DataArray(weights, {"coef": known}, ("_effect", "coef")), level, "contrast")
         values = np.stack([found[v].transpose("_effect", *scene.dims) for v in ("estimate", "lower", "upper")])
     return Bands(names, values, "Coefficient", heading, is_slope(scene.ds, weights))
+
+
+def robust_band(scene: Scene, level: float) -> str:
+    """The name of the term's resampled band at this level; empty if it has none."""
+    ds = scene.ds
+    if not has_band(ds) or level != ds.attrs.get("level", 0.95) or ds["lower"].sel(term=scene.maps.term).isnull().all():
+        return ""
+    return f"{100 * level:g}% {'simultaneous' if ds.attrs.get('simultaneous', 1) else 'pointwise robust'} band"
 
 
 def estimate_bands(
@@ -159,11 +186,9 @@ def estimate_bands(
 def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
     dim = scene.across
     units = effect_units(scene, bands.per_unit)
+    x, values = np.zeros(1) if dim is None else style.set_axis(ax, "x", dim), _along(scene, bands.values)
     if dim is None:
-        x, values = np.zeros(1), scene.average(bands.values, [])[..., None]
         ax.set_xticks([])
-    else:
-        x, values = style.set_axis(ax, "x", dim), scene.average(bands.values, [dim.name])[..., dim.order]
     edges, handles = style.cell_edges(x), []
     for i, (estimate, lower, upper) in enumerate(values.swapaxes(0, 1)):
         look = style.line_style(i)
@@ -174,20 +199,37 @@ def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
         else:
             ax.fill_between(x, lower, upper, color=look["color"], alpha=0.2, linewidth=0)
             handles += ax.plot(x, estimate, linewidth=1.2, **look)
-    low, high = _limits(values, include_zero=bands.quantity == "Coefficient")
+    bound = None if bands.sesoi is None else _along(scene, bands.sesoi)
+    shown = values if bound is None else np.concatenate([values.ravel(), bound, -bound])
+    low, high = _limits(shown, include_zero=bands.quantity == "Coefficient")
+    names = [f"{name}, {bands.robust}" if bands.robust else name for name in bands.names]
     ax.axhline(0, color="0.4", linewidth=0.6, zorder=0)
+    if bound is not None and np.isfinite(bound).any():
+        ax.stairs(bound, edges, baseline=-bound, fill=True, color=_NEGLIGIBLE, alpha=0.13, linewidth=0, zorder=0)
+        inside = (values[1, 0] > -bound) & (values[2, 0] < bound)
+        handles.append(_draw_bar(ax, edges, inside, low + 0.07 * (high - low), _NEGLIGIBLE))
+        names.append(f"band within ±{bound[0]:g}" if np.ptp(bound) == 0 else "band within the smallest effect")
     if dim is not None:
         if dim.name == "time" and x[0] < 0 < x[-1]:
             ax.vlines(0, low, high, color="0.4", linewidth=0.6, linestyle=":", zorder=0)
-        marked = np.pad(scene.average(scene.significant, [dim.name])[dim.order] >= 0.5, 1)
-        starts, ends = edges[np.flatnonzero(np.diff(marked))].reshape(-1, 2).T
-        ax.hlines(np.full(len(starts), low + 0.03 * (high - low)), starts, ends, color="0.1", linewidth=2.5)
+        _draw_bar(ax, edges, _along(scene, scene.significant) >= 0.5, low + 0.03 * (high - low), "0.1")
     place = scene.place(dim)
     ax.set(xlim=edges[[0, -1]], ylim=(low, high), ylabel=style.with_units(bands.quantity, units))
     ax.set_title(style.literal(f"{heading} at {place}" if place else heading))
     ax.spines[["top", "right"]].set_visible(False)
-    style.legend(ax, handles, bands.names, bands.heading)
+    style.legend(ax, handles, names, bands.heading)
     return ax
+
+
+def _along(scene: Scene, values: np.ndarray) -> np.ndarray:
+    """The mean over the focus, at each point of the horizontal axis."""
+    dim = scene.across
+    return scene.average(values, [])[..., None] if dim is None else scene.average(values, [dim.name])[..., dim.order]
+
+
+def _draw_bar(ax: Axes, edges: np.ndarray, marked: np.ndarray, height: float, colour: str) -> Any:
+    starts, ends = edges[np.flatnonzero(np.diff(np.pad(marked, 1)))].reshape(-1, 2).T
+    return ax.hlines(np.full(len(starts), height), starts, ends, color=colour, linewidth=2.5)
 
 
 def effect_units(scene: Scene, per_unit: bool) -> str:

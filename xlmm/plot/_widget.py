@@ -9,14 +9,19 @@ from typing import Any
 import ipywidgets as widgets
 import matplotlib as mpl
 import numpy as np
+import xarray as xr
 
-from xlmm._correction.regions import Region, regions
+from xlmm._correction.regions import Region
+from xlmm._report.findings import Findings
 from xlmm.plot import _style as style
 from xlmm.plot._canvas import RC, Canvas
 from xlmm.plot._head import draw_scalp
+from xlmm.plot._influence import draw_own_effects, gather, grouping_factors
+from xlmm.plot._place import in_focus, local_fit
 from xlmm.plot._raster import draw_curve, draw_raster
+from xlmm.plot._residuals import draw_by_fitted, left_over
 from xlmm.plot._scene import Dimension, Scene, along
-from xlmm.plot._tables import model_table
+from xlmm.plot._tables import influence_table, model_table
 from xlmm.plot._terms import term_maps, term_names
 from xlmm.plot._traces import coefficient_bands, draw_bands, estimate_bands
 
@@ -32,10 +37,10 @@ _CSS = """<style>
 class Explorer(widgets.VBox):
     """Controls above, figures in the middle, the model's table below."""
 
-    def __init__(self, scene: Scene) -> None:
-        self._start, self._paused = scene, False
+    def __init__(self, scene: Scene, data: xr.DataArray | None = None, fit: xr.Dataset | None = None) -> None:
+        self._start, self._paused, self._data, self._fit = scene, False, data, fit
         self._maps = cache(lambda term: term_maps(scene.ds, term, list(scene.dims)))
-        self._regions = cache(lambda alpha: regions(scene.ds, alpha))
+        self._regions = cache(lambda alpha: Findings(scene.ds, alpha))
         self._bands = cache(self._make_bands)
         names = list(dict.fromkeys([*term_names(scene.ds), scene.maps.term]))
         self.term = widgets.Dropdown(options=names, value=scene.maps.term, description="term")
@@ -64,7 +69,10 @@ class Explorer(widgets.VBox):
         self._curve = None if scene.rows else Canvas(4.3, 2.1, (0.6, below, 0.1, 0.25))
         self._head = Canvas(2.1, 2.1, (0.05, 0.05, 0.05, 0.25)) if head else None
         self._traces = [Canvas(3.6, 2.1, (0.6, below, 0.1, 0.25)) for _ in range(2)]
-        columns: list[list[Any]] = [[*self._rasters, self._curve], self._traces]
+        self._levels, self._residuals = (
+            None if self._data is None else Canvas(w, 2.1, (0.6, 0.42, 0.1, 0.25)) for w in (4.3, 3.6)
+        )
+        columns: list[list[Any]] = [[*self._rasters, self._curve, self._levels], [*self._traces, self._residuals]]
         boxes = [widgets.VBox([canvas.image for canvas in column if canvas]) for column in columns]
         return widgets.HBox(boxes, layout=_ROW)
 
@@ -84,15 +92,16 @@ class Explorer(widgets.VBox):
     def _list_regions(self, _: Any = None) -> None:
         if "stat" not in self._start.ds or not 0 < self.alpha.value < 1:
             return
-        rows = self._regions(self.alpha.value)
+        findings = self._regions(self.alpha.value)
+        rows = findings.regions
         first = f"{len(rows)} significant; choose one to jump to its peak" if rows else "None is significant"
-        self.regions.options = [(first, -1), *((_describe(self._start, row), i) for i, row in enumerate(rows))]
+        self.regions.options = [(first, -1), *((_describe(findings, row), i) for i, row in enumerate(rows))]
         self.regions.value = -1
 
     def _jump(self, _: Any) -> None:
         if self.regions.value is None or self.regions.value < 0:
             return
-        region = self._regions(self.alpha.value)[self.regions.value]
+        region = self._regions(self.alpha.value).regions[self.regions.value]
         with self._one_redraw():
             self.term.value = region.term
             for name, position in region.peak.items():
@@ -111,7 +120,25 @@ class Explorer(widgets.VBox):
         scene = replace(self._start, maps=self._maps(self.term.value), alpha=self.alpha.value, chosen=chosen)
         with mpl.rc_context(RC):
             self._draw(scene)
-        self.table.value = _CSS + model_table(scene)
+            levels = self._draw_trials(scene)
+        self.table.value = _CSS + model_table(scene, levels)
+
+    def _draw_trials(self, scene: Scene) -> str:
+        """Draw what needs the data, and return the table of the most influential levels."""
+        if self._data is None or self._levels is None or self._residuals is None:
+            return ""
+        place, table = in_focus(scene), ""
+        key, (trials, fit) = (
+            tuple(int(i[0]) for i in scene.chosen.values()),
+            local_fit(scene, place, self._data, self._fit),
+        )
+        if grouping_factors(scene.ds, trials):
+            shown = gather(scene, place, trials, fit)
+            draw = partial(draw_own_effects, shown, shown.factors[0], named=False)
+            self._levels.show((scene.maps.term, key), draw, (None, None))
+            table = influence_table(shown)
+        self._residuals.show(key, partial(draw_by_fitted, left_over(scene, place, trials, fit)), (None, None))
+        return table
 
     def _draw(self, scene: Scene) -> None:
         def content(*shown: Dimension | None) -> Hashable:
@@ -152,8 +179,9 @@ def _cursor(scene: Scene, dim: Dimension | None) -> float | None:
     return float(np.flatnonzero(dim.order == position)[0] if dim.numbers is None else dim.numbers[position])
 
 
-def _describe(scene: Scene, region: Region) -> str:
+def _describe(findings: Findings, region: Region) -> str:
     """A region on one line."""
     sign = f" ({'+' if region.stat > 0 else '−'})" if region.signed else ""
-    extents = [dim.extent(region.places[name], 5) for name, dim in scene.dims.items()]
-    return "; ".join([region.term + sign, f"p = {region.p:.2g}", *extents])
+    estimate, band, d = findings.size(region)
+    parts = [region.term + sign, f"p = {region.p:.2g}", estimate + f" ({band})" * bool(band), d and f"d = {d}"]
+    return "; ".join(filter(None, [*parts, findings.extent(region)]))

@@ -16,6 +16,7 @@ from ._io import from_dataframe as from_dataframe
 from ._io import from_mne as from_mne
 from ._io import read_epochs as read_epochs
 from ._io import to_mne as to_mne
+from ._methods.intracranial.baseline import baseline_cluster_length as baseline_cluster_length
 from ._methods.intracranial.cbpt import cbpt as cbpt
 from ._methods.intracranial.latency import compare_latencies as compare_latencies
 from ._methods.intracranial.latency import peak_latency as peak_latency

@@ -41,7 +41,8 @@ def run(*extra, files=("eeg.nc", "-m", "trials.csv"), formula=FORMULA):
 
 
 def error_of(capsys):
-    (line,) = [line for line in capsys.readouterr().err.splitlines() if "xlmm: warning: " not in line]
+    lines = [line.split("\r")[-1] for line in capsys.readouterr().err.split("\n")]  # a slow machine shows progress
+    (line,) = [line for line in lines if line and "xlmm: warning: " not in line]
     assert line.startswith("xlmm: error: ")
     return line
 
@@ -102,7 +103,7 @@ def test_nothing_is_overwritten_unasked(study, tmp_path, capsys, no_figures):
 
 @pytest.mark.parametrize("failure, status", [(OSError("No space left"), 1), (KeyboardInterrupt(), 130)])
 def test_a_failed_run_leaves_the_folder_as_it_was(study, tmp_path, monkeypatch, failure, status):
-    def report(result, path, alpha):
+    def report(result, path, **shown):
         path.write_text("half")
         raise failure
 

@@ -16,7 +16,7 @@ DAYS = pd.date_range("2024-01-01", periods=4)
 # The labels, and how the second is written.
 COORDINATES = {
     "dates": (pd.date_range("2024-01-01", periods=4, freq="100ms"), "2024-01-01 00:00:00.1"),
-    "zoned dates": (DAYS.tz_localize("Asia/Tokyo"), "2024-01-01 15:00:00"),
+    "zoned dates": (DAYS.tz_localize("Asia/Tokyo"), "2024-01-02 JST"),
     "date objects": (np.array([datetime.date(2024, 1, day) for day in range(1, 5)]), "2024-01-02"),
     "periods": (pd.period_range("2024-01", periods=4, freq="M"), "2024-02"),
     "timedeltas": (pd.to_timedelta([-200, -100, 0, 100], unit="ms"), "0.1 s"),

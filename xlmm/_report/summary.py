@@ -234,7 +234,7 @@ def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:
         if columns:
             table = pd.DataFrame(columns, np.ravel(maps[dim])).rename(columns={"t": statistic_name(fit, 1)})
             tables.append(table.to_string(float_format="{:.4g}".format))
-    scalars = ("sigma", "dispersion", "loglik", "r2_marginal", "r2_conditional")
+    scalars = ("sigma", "shape_parameter", "dispersion", "loglik", "r2_marginal", "r2_conditional")
     return [*tables, ", ".join(f"{name} = {float(maps[name]):.6g}" for name in scalars if name in maps)]
 
 

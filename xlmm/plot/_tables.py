@@ -41,6 +41,8 @@ def model_table(scene: Scene, more: str = "") -> str:
     notes = [f"{int(at('n_obs')):,} observations"] if "n_obs" in ds and np.isfinite(at("n_obs")) else []
     if "sigma" in ds and family_of(ds).linear:
         notes.append(f"residual SD {cell(float(at('sigma')))}")
+    if "shape_parameter" in ds:
+        notes.append(f"shape {cell(float(at('shape_parameter')))}")
     if "converged" in ds:
         notes += ["converged" if at("converged") == 1 else "not converged"] + ["singular"] * int(at("singular") == 1)
     heading = escape(f"Model at {scene.place()}" if scene.dims else "Model")

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 import tfce
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
+from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.components import cluster_labels, tfce_maps, tfce_maxima
 
 
@@ -38,8 +42,37 @@ def test_tfce_is_the_exact_integral(seed):
     e, h = [(0.66, 2), (0.5, 1.5), (1, 0)][seed // 3 % 3]
     expected, links = integral(values, graph, e, h), (graph.indptr, graph.indices)
     for maps in (values[None], values[None].astype(float)):
-        np.testing.assert_allclose(tfce_maps(maps, links, e, h)[0], expected, rtol=1e-11)
-        np.testing.assert_allclose(tfce_maxima(maps, links, e, h), np.abs(expected).max(), rtol=1e-11)
+        np.testing.assert_allclose(tfce_maps(maps, links, e, h)[0], expected, rtol=1e-13)
+        np.testing.assert_allclose(tfce_maxima(maps, links, e, h), np.abs(expected).max(), rtol=1e-13)
+
+
+@st.composite
+def cases(draw):
+    n = draw(st.integers(1, 12))
+    heights = st.floats(-8, 8, width=32) | st.sampled_from([np.nan, 0, 1, -1, 1 + 2**-20, 1e6, -(2.0**-100)])
+    graph = sparse.csr_array(np.triu(draw(arrays(bool, (n, n))), 1))
+    return draw(arrays(np.float32, (2, n), elements=heights)), sparse.csr_array(graph + graph.T)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@given(cases(), st.sampled_from([0, 0.5, 2]), st.sampled_from([0, 1.5, 2]))
+def test_tfce_of_any_map_on_any_graph(case, e, h):
+    maps, graph = case
+    expected, links = np.array([integral(values, graph, e, h) for values in maps]), (graph.indptr, graph.indices)
+    np.testing.assert_allclose(tfce_maps(maps, links, e, h), expected, rtol=1e-13)
+    np.testing.assert_allclose(tfce_maxima(maps, links, e, h), np.abs(expected).max(axis=1), rtol=1e-13)
+
+
+@pytest.mark.parametrize("smoothness", [0, 1, 4])
+@pytest.mark.parametrize("change", [np.positive, np.abs, np.round, lambda x: 1 + 1e-5 * x, lambda x: x**15])
+def test_giving_up_on_a_sign_and_sorting_by_digits_never_change_a_maximum(smoothness, change):
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(60, 20, 30)), (0, smoothness, smoothness))
+    maps = change(noise / noise.std()).astype(np.float32)
+    whole = abs(xr.DataArray(maps.astype(float), dims=("resample", "u", "v")).lmm.tfce()).max(["u", "v"])
+    graph = product(list(resolve(xr.DataArray(maps[0], dims=("u", "v")), ["u", "v"]).values()))
+    np.testing.assert_allclose(tfce_maxima(maps.reshape(60, -1), graph), whole, rtol=1e-13)
+    maps[0, 3, 3:6] = -np.inf
+    assert tfce_maxima(maps.reshape(60, -1), graph)[0] == np.inf
 
 
 @pytest.mark.parametrize("seed", range(30))

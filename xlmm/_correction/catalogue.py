@@ -21,9 +21,10 @@ if TYPE_CHECKING:
 
 
 def _tfce(options: Options, template: xr.DataArray, graph: Any) -> Procedure:
+    from xlmm._correction.components import padded
     from xlmm._correction.methods import Tfce
 
-    return Tfce(graph, options.e, options.h)
+    return Tfce(padded(graph), options.e, options.h)
 
 
 def _cluster_mass(options: Options, template: xr.DataArray, graph: Any) -> Procedure:

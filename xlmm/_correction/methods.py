@@ -9,6 +9,7 @@ from scipy import special
 
 from xlmm._correction.components import Graph, cluster_labels, cluster_sums, tfce_maps, tfce_maxima
 from xlmm._correction.pvalues import Counter, lowered
+from xlmm._kernels.step_down import step_down
 
 
 class Observed(NamedTuple):
@@ -102,9 +103,9 @@ class StepDownMax:
 
     def tally(self, observed: Observed, block: np.ndarray) -> Tally:
         order, values = _ascending(observed)
-        running = np.fmax.accumulate(observed.magnitude(block[:, order]), axis=1)
-        maxima = running[:, -1] if len(order) else np.full(len(block), np.nan)
-        return Tally(maxima.astype(float), np.sum(running >= lowered(values), axis=0))
+        counts, maxima = np.zeros(len(order), np.int64), np.empty(len(block))
+        step_down(np.ascontiguousarray(block), order, observed.tail, lowered(values).astype(float), maxima, counts)
+        return Tally(maxima, counts)
 
     def finish(self, observed: Observed, tally: Tally, counter: Counter) -> dict[str, Any]:
         order, values = _ascending(observed)

@@ -50,7 +50,7 @@ def _load_atomic(typing_context: Any, array: Any) -> Any:
 @register_jitable
 def stopped(flag: np.ndarray) -> bool:
     """For kernels: whether the flag is up. The compiler could move a plain read out of the loop that polls it."""
-    return _load_atomic(flag) != 0
+    return _load_atomic(flag) != 0  # type: ignore[call-arg]  # numba supplies the typing context
 
 
 class _BetweenPasses(event.Listener):

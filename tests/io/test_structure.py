@@ -43,6 +43,16 @@ def test_a_column_that_comes_again_in_each_trial_is_a_dimension(features, option
         assert data[dims[0]].values.tolist() == [0, 0.004, 0.008]
 
 
+def test_tables_without_trial_numbers_and_with_the_recordings_clock():
+    averages = crossed(subject=[1, 2], condition=["a", "b"], roi=["A", "B"], sample=range(5))
+    assert xlmm.from_dataframe(averages).sizes == {"trial": 4, "roi": 2, "sample": 5}
+    with pytest.warns(UserWarning, match="'ort'.*taken for trials"):
+        assert xlmm.from_dataframe(crossed(subject=[1, 2], ort=list("ABCD"), time=TIMES)).shape == (8, 4)
+    report = crossed(SESSION_LABEL=["a", "b"], TRIAL_INDEX=[1, 2], SAMPLE_INDEX=range(8))
+    with pytest.warns(UserWarning, match="left out the columns 'TIMESTAMP'"):
+        assert xlmm.from_dataframe(report.assign(TIMESTAMP=9000 + 2 * report.index), value="value").shape == (4, 8)
+
+
 def test_trials_that_are_counted_within_a_condition_stay_trials():
     for name in ("condition", "StimType", "pp"):
         assert xlmm.from_dataframe(crossed(**{name: ["a", "b"]}, **TRIALS, time=TIMES)).shape == (12, 4)

@@ -105,6 +105,12 @@ def _looks_sampled(column: pd.Series) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=0.3)) and (values[0] < 0 or steps[0] != 1)
 
 
+def _starts_again(column: pd.Series, trials: np.ndarray) -> bool:
+    """Whether each trial covers much the same times, as against its own stretch of the recording's clock."""
+    grouped = column.groupby(trials)
+    return bool((grouped.max() - grouped.min()).median() >= 0.3 * (column.max() - column.min()))
+
+
 def with_hidden_dimensions(
     frame: pd.DataFrame,
     axes: dict[str, str],
@@ -128,7 +134,10 @@ def with_hidden_dimensions(
         return axes
     counted = bool(keys) or any(name == ".id" or _COUNTER.fullmatch(plain(name)) for name in ids)
     kinds = {name: _feature_kind(frame[name]) for name in free if name not in ids}
-    kinds = {name: None if kind in axes else kind for name, kind in kinds.items()}
+    labelled = rows.codes([*known, *(name for name in kinds if frame[name].dtype.kind == "O")])
+    for name, kind in kinds.items():
+        if kind in axes or (kind == "time" and not _starts_again(frame[name], labelled)):
+            kinds[name] = None
     needed = _telling_rows_apart(rows, known, kinds, clock=counted and "time" not in axes)
     awaited = timed and "time" not in (kinds[name] for name in needed)
     # Rows that nothing tells apart are trials, and what comes again among them describes them.
@@ -141,10 +150,13 @@ def with_hidden_dimensions(
             continue
         if awaited and "time" not in axes and not kind and column.dtype.kind in "iuf":
             kind = "time"
+        sampled = "time" not in axes and _looks_sampled(column)
         if counted:
-            sure = bool(keys) or kind is not None or ("time" not in axes and _looks_sampled(column))
-        else:  # averages by condition have no trial numbers either
-            sure = kind == "channel" or (kind == "time" and (timed or rows.count(name) > 3))
+            sure = bool(keys) or kind is not None or sampled
+        else:  # averages have no trial numbers either, and their conditions may be a few delays or ERPLAB's bins
+            many = rows.count(name) > 9
+            named = kind is not None and plain(name) != "bin" and (column.dtype.kind == "O" or rows.count(name) > 3)
+            sure = named or (kind == "time" and timed) or (many and (sampled or kind is not None))
         if sure and not fixed:
             axes[kind if kind and kind not in axes else name] = name
         # A table of trials without numbers has many columns that come again, and any few may tell its rows apart.

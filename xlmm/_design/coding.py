@@ -38,6 +38,8 @@ class Coding:
     why_aliased: str = ""
     untestable: list[str] = field(default_factory=list)  # terms of whose hypothesis no part can be estimated
     sketch: dict[str, str] = field(default_factory=dict)  # of the model matrices, in a fit: see `spans`
+    # Predictors with their own values at each feature; the other fields describe their stand-ins: see `covariates`.
+    varying: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def to_json(self) -> str:
         """The coding as text, for a Dataset's attrs."""

@@ -40,7 +40,9 @@ def find_covariates(parsed: Formula, data: xr.DataArray, dim: str) -> dict[str, 
         return {}
     for name in (name for bar in parsed.bars for name in bar.group if name in wide):
         raise ValueError(f"The grouping factor {name!r} is over {wide[name].dims}, and needs one level per trial.")
-    return take_covariates([n for text in variables_of(parsed) for n in names_in(text, wide)[0] if n in wide], data, dim)
+    return take_covariates(
+        [n for text in variables_of(parsed) for n in names_in(text, wide)[0] if n in wide], data, dim
+    )
 
 
 def take_covariates(names: Iterable[str], data: xr.DataArray, dim: str) -> dict[str, xr.Variable]:

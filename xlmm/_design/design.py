@@ -35,11 +35,12 @@ class Design:
     missing: dict[str, int]  # trials without a value, per predictor
     fingerprint: str
     notes: tuple[str, ...] = ()  # what the user is to be warned of, once
+    weights: np.ndarray | None = None  # a trial's residual variance is sigma² over its weight
 
     @cached_property
     def sparse(self) -> SparseDesign:
         """The design as the kernels take it."""
-        return sparse_design(self.x, self.factors)
+        return sparse_design(self.x, self.factors, None if self.weights is None else np.sqrt(self.weights))
 
     def hypothesis(self, term: str) -> np.ndarray:
         """A term's Type III contrasts, as rows of coefficient weights."""

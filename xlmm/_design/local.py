@@ -19,7 +19,7 @@ from xlmm._design.rank import aliases
 from xlmm._design.sparse import patterns
 from xlmm._design.variables import Column, evaluate, names_in
 
-SUMMARY = ("mean", "sd", "low", "high", "checksum")  # of a covariate; `low` and `high` if it has just two values
+SUMMARY = ("mean", "sd", "checksum")  # of a covariate
 
 
 class Local(NamedTuple):
@@ -29,10 +29,6 @@ class Local(NamedTuple):
     design: Design | None  # without the columns that are aliased there; None if that leaves no model
     coefs: np.ndarray  # the positions of its coefficients among all
     learnt: np.ndarray  # the numbers that `learnt_names` lists
-
-    def rows(self, weights: np.ndarray) -> np.ndarray | None:
-        """Weights on all coefficients as weights on this design's; None if they need one that it lacks."""
-        return None if np.delete(weights, self.coefs, axis=-1).any() else weights[..., self.coefs]
 
 
 class Varying:
@@ -66,24 +62,41 @@ class Varying:
             complete = (counts[members] == len(rows)).all()
             for present, own in patterns(y if complete else y[:, members], rows, counts[members]):
                 by_aliases.setdefault(self._aliased(whole, present), []).append(members[own])
-            for (fixed, random), own in by_aliases.items():
+            for (fixed, random), sets in by_aliases.items():
                 kept = np.delete(np.arange(whole.x.shape[1]), fixed)
-                yield Local(np.sort(np.concatenate(own)), _without(whole, kept, random), kept, learnt)
+                yield Local(np.sort(np.concatenate(sets)), _without(whole, kept, random), kept, learnt)
 
     def evaluated(self, values: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], np.ndarray]:
         """The variables that read covariates, at the design's trials, and what was learnt from their values."""
+        own, present = self._present(values)
+        learnt = [number for name in self.design.coding.varying for number in _summary(name, own[name])]
+        variables = {}
+        for text, read in self.texts.items():
+            columns = {
+                name: self._typed(name, own[name]) if name in own else self.columns[name][present] for name in read
+            }
+            variables[text], numbers = self._variable(text, columns, present)
+            learnt += numbers
+        return variables, np.array(learnt)
+
+    def changed(self, values: np.ndarray, learnt: np.ndarray) -> str | None:
+        """Name a covariate whose `values` are not those from which these (feature, number) were learnt."""
+        for members in groups(values):
+            own, _ = self._present(values[members[0]])
+            for place, name in enumerate(self.design.coding.varying):
+                now = np.array(_summary(name, own[name]))
+                then = learnt[members, place * len(SUMMARY) : (place + 1) * len(SUMMARY)]
+                if (np.abs(then - now) > 1e-6 * np.abs(now[:2]).sum()).any():
+                    return name
+        return None
+
+    def _present(self, values: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], Any]:
+        """The covariates at the design's trials that have them all, and which those are."""
         whole = len(self.design.rows) == self.design.coding.n_trials
         own = {name: (column if whole else column[self.design.rows]).astype(float) for name, column in values.items()}
         gaps = np.any([np.isnan(column) for column in own.values()], axis=0)
         present: Any = ~gaps if gaps.any() else slice(None)
-        own = {name: column[present] for name, column in own.items()}
-        learnt = [number for name in self.design.coding.varying for number in _summary(name, own[name])]
-        variables = {}
-        for text, read in self.texts.items():
-            columns = {name: self._typed(name, own[name]) if name in own else self.columns[name][present] for name in read}
-            variables[text], numbers = self._variable(text, columns, present)
-            learnt += numbers
-        return variables, np.array(learnt)
+        return {name: column[present] for name, column in own.items()}, present
 
     def _typed(self, name: str, values: np.ndarray) -> Column:
         kind = self.kinds[name]
@@ -110,7 +123,7 @@ class Varying:
             return np.zeros_like(stand_in), [np.nan] * count
         if not np.abs(value).max() < 1e150:
             raise ValueError(
-                f"{text} is infinite or undefined in some trials at some features. Correct the values, or set them to NaN."
+                f"{text} is infinite or undefined at some features. Correct those values, or set them to NaN."
             )
         if not isinstance(present, slice):
             # No fit sees the other trials, but their rows must not spoil the design's conditioning.
@@ -173,12 +186,12 @@ def coding_at(coding: Coding, learnt: np.ndarray) -> Coding:
     """The coding of one feature, from the numbers that were learnt there."""
     numbers, predictors, states = iter(learnt.tolist()), dict(coding.predictors), dict(coding.states)
     for name in coding.varying:
-        mean, sd, low, high, _ = (next(numbers) for _ in SUMMARY)
+        mean, sd, _ = (next(numbers) for _ in SUMMARY)
         if "mean" in predictors.get(name, {}):
-            predictors[name] = {"mean": mean, "sd": sd} | ({"values": [low, high]} if low < high else {})
+            predictors[name] = predictors[name] | {"mean": mean, "sd": sd}
     for text in varying_variables(coding):
         states[text] = _with_numbers(states[text], numbers)
-    return replace(coding, predictors=predictors, states=states, varying={})
+    return replace(coding, predictors=predictors, states=states)
 
 
 def numbers_in(state: Any) -> list[float]:
@@ -200,13 +213,11 @@ def _with_numbers(state: Any, numbers: Iterator[float]) -> Any:
 def _summary(name: str, values: np.ndarray) -> list[float]:
     if not len(values):
         return [np.nan] * len(SUMMARY)
-    low, high = values.min(), values.max()
-    if not max(-low, high) < 1e150:
+    if not max(-values.min(), values.max()) < 1e150:
         raise ValueError(f"The predictor {name!r} has infinite values. Correct them, or set them to NaN.")
     centred = values - (mean := values.mean())
-    sd, two = np.sqrt(centred @ centred / max(len(values) - 1, 1)), not ((values > low) & (values < high)).any()
     checksum = centred @ (np.arange(len(values)) ** 2 % 251 / 125 - 1) / np.sqrt(len(values))
-    return [mean, sd, low if two else np.nan, high if two else np.nan, checksum]
+    return [mean, np.sqrt(centred @ centred / max(len(values) - 1, 1)), checksum]
 
 
 def _aliased(matrix: np.ndarray, varies: np.ndarray, present: np.ndarray | None) -> tuple[int, ...]:

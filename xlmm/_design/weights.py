@@ -1,7 +1,6 @@
 """A weight for each trial: from what users pass to a design whose rows they scale."""
 
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import xarray as xr
 
 from xlmm._design.coding import Coding
 from xlmm._design.design import Design, build_design
-from xlmm._design.sparse import SparseDesign, sparse_design
 from xlmm._design.table import fingerprint, require_columns
 from xlmm._warnings import warn
 
@@ -22,18 +20,6 @@ WEIGHTINGS = {
     "fit, shrunk towards that of its subject.",
 }
 _FORMS = f"Pass a coordinate's name, one number per trial, or {NOISE!r}."
-
-
-@dataclass(frozen=True, eq=False)
-class WeightedDesign(Design):
-    """A design whose trials have the residual variance sigma² / weight."""
-
-    weights: np.ndarray = field(kw_only=True)
-
-    @cached_property
-    def sparse(self) -> SparseDesign:
-        """The design as the kernels take it."""
-        return sparse_design(self.x, self.factors, np.sqrt(self.weights))
 
 
 def as_weights(weights: Any, data: xr.DataArray, table: pd.DataFrame, dim: str) -> np.ndarray:
@@ -87,13 +73,9 @@ def weighted_design(
         return build_design(formula, table, known)
     kept = np.flatnonzero(weights)
     design = build_design(formula, table.iloc[kept].reset_index(drop=True), known)
-    rows = kept[design.rows]
-    parts = {own.name: getattr(design, own.name) for own in fields(design)} | {
-        "coding": replace(design.coding, n_trials=len(table)),
-        "rows": rows,
-        "fingerprint": fingerprint({design.fingerprint: rows, "weights": weights[rows]}),
-    }
-    return WeightedDesign(**parts, weights=weights[rows])
+    rows, coding = kept[design.rows], replace(design.coding, n_trials=len(table))
+    identity = fingerprint({design.fingerprint: rows, "weights": weights[rows]})
+    return replace(design, coding=coding, rows=rows, fingerprint=identity, weights=weights[rows])
 
 
 def _in_order(weights: xr.DataArray, data: xr.DataArray, dim: str) -> xr.DataArray:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xlmm._design.coding import Coding
+from xlmm._model.by_feature import depends_on_features
 from xlmm._model.contrast import _pairs
 from xlmm._resampling.plan import resolve_terms
 
@@ -19,12 +20,19 @@ def single_effects(coding: Coding, terms: Any) -> dict[str, np.ndarray]:
         factor = name.removeprefix("factor(").removesuffix(")").strip("` ")
         if len(rows) == 1:
             out[name] = rows[0]
-        elif is_model_term(coding, name, rows) and "levels" in coding.predictors.get(factor, {}):
+        elif is_model_term(coding, name, rows) and _has_pairs(coding, factor):
             pairs = _pairs(coding, factor, None, None)
             out |= {f"{name}: {pair}" if pair in out else pair: row[0] for pair, row in pairs.items()}
         else:
             out |= dict(zip(*named_rows(coding, name, rows)))
     return out
+
+
+def _has_pairs(coding: Coding, factor: str) -> bool:
+    """Whether this is a factor whose pairwise contrasts have the same weights at every feature."""
+    return "levels" in coding.predictors.get(factor, {}) and not depends_on_features(
+        coding, lambda own: np.vstack(list(_pairs(own, factor, None, None).values()))
+    )
 
 
 def named_rows(coding: Coding, name: str, rows: np.ndarray) -> tuple[list[str], np.ndarray]:

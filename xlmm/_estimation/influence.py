@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.design import Design
+from xlmm._design.local import Varying
 from xlmm._design.table import group_codes, is_missing, require_columns
 from xlmm._estimation.effects import single_effects
 from xlmm._kernels.leave_out import changes, own_estimates
 from xlmm._kernels.stop import check_stop
+from xlmm._model.by_design import merged, pieces
 from xlmm._model.families import family_of
 from xlmm._model.pairing import pair
 from xlmm._model.predict import estimates
@@ -63,14 +65,17 @@ def influence(data: xr.DataArray, fit: xr.Dataset, *, by: str = "subject", terms
     >>> bool((found["effect"] < 0).all())
     True
     """
-    paired = pair(data, fit)
+    paired = pair(data, fit, varying=True)
     design, tiles = paired.design, paired.tiles
     check_names(data, tiles.dims, "influence")
     codes, names = _grouping(paired.prepared.table, design, by)
     effects = single_effects(design.coding, terms)
     rows = np.array(list(effects.values()))
     shape = (len(names), len(rows))
-    parts = Parts.held(design).map(_tile, Parts.held(_levels(design, codes, rows)), paired.y, paired.maps)
+    if paired.prepared.covariates:
+        parts = paired.prepared.varying.map(_varying_tile, Parts.held((codes, rows)), paired.y, paired.maps)
+    else:
+        parts = Parts.held(design).map(_tile, Parts.held(_levels(design, codes, rows)), paired.y, paired.maps)
     if paired.lazy:
         maps = tiles.join(parts, dict.fromkeys(("effect", "change"), (shape, float)))
     else:
@@ -156,6 +161,18 @@ def _tile(design: Design, levels: _Levels, y: np.ndarray, maps: Mapping[str, np.
             check_stop()
             effect[feature], change[feature] = _feature(design, levels, state, feature, index, value)
     return {"effect": effect, "change": change}
+
+
+def _varying_tile(
+    varying: Varying, asked: tuple[np.ndarray, np.ndarray], y: np.ndarray, maps: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    (codes, rows), done = asked, []
+    for piece in pieces(varying, y, maps):
+        lost = piece.lacks(rows)
+        levels = _levels(piece.design, codes, np.where(lost[:, None], 1, rows[:, piece.coefs]))
+        found = _tile(piece.design, levels, piece.y, piece.maps)
+        done.append((piece.members, {name: np.where(lost, np.nan, values) for name, values in found.items()}))
+    return merged(done)
 
 
 def _feature(

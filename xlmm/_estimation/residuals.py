@@ -13,7 +13,7 @@ from xlmm._model.pairing import pair
 from xlmm._model.prepare import refuse_marginal
 from xlmm._model.residuals import scaled_residuals
 from xlmm._model.working import working
-from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.graph import run
 from xlmm._parallel.tiles import float_dtype
 from xlmm._schema.storable import with_storable_coords
 
@@ -49,10 +49,10 @@ def residuals(data: xr.DataArray, fit: xr.Dataset, *, kind: str = "response") ->
     """
     if kind not in KINDS:
         raise ValueError(f"kind={kind!r} is not known. Use one of {KINDS}.")
-    paired = pair(data, fit)
+    paired = pair(data, fit, varying=True)
     refuse_marginal(data)
     dim, tiles = paired.prepared.dim, paired.tiles
-    parts = Parts.held(paired.design).map(partial(_tile, family_of(fit), kind), paired.y, paired.maps)
+    parts = paired.each(partial(_tile, family_of(fit), kind))
     if paired.lazy:
         values = tiles.join(parts, {"y": ((data.sizes[dim],), float_dtype(data.dtype))})["y"]
     else:

@@ -16,6 +16,7 @@ from xlmm._warnings import warn
 _GAIN = "xlmm_noise_gain"  # a coordinate of a lazy null, so that the pass that computes the null computes it too
 _MUCH = 2.0
 _TILES, _FEATURES = 8, 128
+_FEATURES_WITH_COVARIATES = 16  # each may need a design of its own
 
 
 def advise_on_weights(paired: Pair, null: xr.Dataset) -> xr.Dataset:
@@ -25,7 +26,7 @@ def advise_on_weights(paired: Pair, null: xr.Dataset) -> xr.Dataset:
         return null
     step = -(-len(paired.y.keys) // _TILES)
     y, maps = (Parts(parts.graph, parts.keys[step // 2 :: step]) for parts in (paired.y, paired.maps))
-    count = _FEATURES // len(y.keys)
+    count = (_FEATURES_WITH_COVARIATES if prepared.covariates else _FEATURES) // len(y.keys)
     sizes = prepared.noise_sizes(y.map(partial(_some_columns, count)), maps.map(partial(_some_maps, count)))
     work = sizes.map(gain, Parts.held(prepared.subjects[0]))
     if paired.lazy:

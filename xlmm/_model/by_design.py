@@ -1,7 +1,7 @@
 """Apply what takes one design to a tile whose features have several, because a predictor varies over them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,20 @@ from xlmm._model.gaussian import checked_survey
 from xlmm._model.maps import DIMS, Maps, dimension_labels, n_variance_parameters
 
 COVARIATES = "covariates"  # the fit's map of what was learnt from them
+
+
+class Piece(NamedTuple):
+    """The features of a fitted tile that have one design."""
+
+    members: np.ndarray
+    design: Design
+    coefs: np.ndarray  # the positions of its coefficients among all
+    y: np.ndarray
+    maps: Maps
+
+    def lacks(self, rows: np.ndarray) -> np.ndarray:
+        """For each row of weights on all coefficients, whether it needs one that this design is without."""
+        return np.count_nonzero(np.delete(rows, self.coefs, axis=-1), axis=-1) > 0
 
 
 def fit_tile(
@@ -31,8 +45,8 @@ def fit_tile(
     return merged(done)
 
 
-def pieces(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Iterator[tuple[Local, np.ndarray, Maps]]:
-    """Each design of a fitted tile, with its features' matrix and its own fit. Every one has a `design`."""
+def pieces(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Iterator[Piece]:
+    """Each design of a fitted tile, with its features' matrix and its own fit."""
     for local in varying.designs(y, maps[VALUES]):
         design, own = _design_and_y(varying, local, y)
         places = _places(design, varying.design)
@@ -40,12 +54,12 @@ def pieces(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> I
         for name in ("beta", "modes", "sd", "corr") if places else ():
             narrow[name] = narrow[name][:, places[DIMS[name][0]][1]]
         coefs = local.coefs if local.design is not None else np.arange(design.x.shape[1])
-        yield local._replace(design=design, coefs=coefs), own, narrow
+        yield Piece(local.members, design, coefs, own, narrow)
 
 
 def each(function: Callable[..., Maps], varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Maps:
     """`function(design, y, maps)`, which gives arrays with features first, for the whole tile."""
-    return merged([(local.members, function(local.design, *own)) for local, *own in pieces(varying, y, maps)])
+    return merged([(own.members, function(own.design, own.y, own.maps)) for own in pieces(varying, y, maps)])
 
 
 def merged(parts: Sequence[tuple[np.ndarray, Mapping[str, np.ndarray]]]) -> Maps:
@@ -61,12 +75,12 @@ def _design_and_y(varying: Varying, local: Local, y: np.ndarray) -> tuple[Design
     return local.design, y if len(local.members) == y.shape[1] else y.take(local.members, axis=1)
 
 
-def _places(design: Design, whole: Design) -> dict[str, tuple[Any, Any]]:
+def _places(design: Design, whole: Design) -> dict[str, tuple[Any, ...]]:
     """Per dimension of a fit, the positions of the labels that both designs have, in each; empty if those are all."""
     effects = [[factor.effects for factor in own.factors] for own in (design, whole)]
     if design.x.shape == whole.x.shape and effects[0] == effects[1]:
         return {}
-    out: dict[str, tuple[Any, Any]] = {"variance_parameter": (np.arange(n_variance_parameters(design)),) * 2}
+    out: dict[str, tuple[Any, ...]] = {"variance_parameter": (np.arange(n_variance_parameters(design)),) * 2}
     for (dim, own), every in zip(dimension_labels(design).items(), dimension_labels(whole).values()):
         place = {label: i for i, label in enumerate(every)}
         out[dim] = tuple(np.array([(i, place[k]) for i, k in enumerate(own) if k in place], int).reshape(-1, 2).T)

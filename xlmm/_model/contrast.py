@@ -3,6 +3,7 @@
 import itertools
 import json
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import xarray as xr
 
 from xlmm._design.coding import Coding
 from xlmm._design.rank import without_rounding
+from xlmm._model.by_feature import weights_by_feature
 from xlmm._model.predict import cell_columns, estimates, warn_of_inestimable
 from xlmm._schema.layout import check_kind, labels
 from xlmm._warnings import warn
@@ -66,14 +68,20 @@ def contrast(
             f"Give either weights on the coefficients {coding.coefs}, or a factor to compare as pairwise=; "
             "by= and at= go with the latter."
         )
+    weights_of = partial(_contrast_rows, weights=weights, pairwise=pairwise, by=by, at=at)
+    warn_of_inestimable(coding, weights_of(coding), "contrasts")
+    named = [pairwise, *([by] if isinstance(by, str) else by or []), *(at or {})]
+    rows = weights_by_feature(fit, coding, weights_of, coding.varying.keys().isdisjoint(named))
+    return estimates(fit, rows, level, "contrast").assign(weights=rows.transpose("contrast", "coef", ...))
+
+
+def _contrast_rows(coding: Coding, weights: Any, pairwise: str | None, by: Any, at: Any) -> xr.DataArray:
     named = _pairs(coding, pairwise, by, at) if pairwise is not None else _name_rows(coding, weights)
     if any(len(rows) > 1 for rows in named.values()):
         raise ValueError("A named contrast has several rows. Name each row; permute(terms=...) can test them jointly.")
-    rows = xr.DataArray(
+    return xr.DataArray(
         np.vstack(list(named.values())), {"contrast": labels(named), "coef": labels(coding.coefs)}, ("contrast", "coef")
     )
-    warn_of_inestimable(coding, rows, "contrasts")
-    return estimates(fit, rows, level, "contrast").assign(weights=rows)
 
 
 def named_weights(coding: Coding, contrasts: Mapping[Any, Any]) -> dict[str, np.ndarray]:
@@ -93,6 +101,12 @@ def all_weights(coding: Coding, contrasts: Mapping[Any, Any]) -> dict[str, np.nd
         if json.loads(contrasts.attrs["design"])["coefs"] != coding.coefs:
             raise ValueError(f"The contrast is of another model than {coding.formula!r}. Make it from this one's fit.")
         weights = contrasts["weights"]
+        if set(weights.dims) - {"contrast", "coef"}:
+            name = next(iter(coding.varying), "x")
+            raise ValueError(
+                f"This contrast holds {name!r} at each feature's own mean, so its weights differ between features. To "
+                f"resample it, write center({name}) in the formula, or give it one value with at={{{name!r}: 0}}."
+            )
         names = np.atleast_1d(weights["contrast"].values)
         rows = zip(map(str, names), np.atleast_2d(weights.transpose(..., "coef").values))
         return {name: np.zeros((1, len(row))) if np.isnan(row).all() else _rows(coding, row) for name, row in rows}

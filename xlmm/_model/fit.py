@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm._design.local import learnt_names
 from xlmm._design.spans import sketch
 from xlmm._design.totals import stored
+from xlmm._model.by_design import COVARIATES
 from xlmm._model.families import family_of
 from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import DTYPES, Maps, Status, dimension_labels, n_variance_parameters
@@ -37,7 +39,9 @@ def fit(
         Single trials. Predictors and grouping factors are coordinates along `dim`; every other dimension is a
         feature dimension. A NaN drops that trial at that feature only. On a dask array the fit stays lazy.
     formula
-        An lme4 formula, such as ``"~ condition + (1 + condition|subject) + (1|item)"``.
+        An lme4 formula, such as ``"~ condition + (1 + condition|subject) + (1|item)"``. A predictor that is a
+        coordinate over feature dimensions too, such as each channel's baseline, has its own values in each feature's
+        model. Where it is constant or collinear, its coefficient is NaN and the model goes without it.
     reml
         Whether a Gaussian model is fitted by REML or by maximum likelihood. Other families ignore it.
     family
@@ -70,7 +74,8 @@ def fit(
     >>> fit["t"].dims
     ('coef', 'channel', 'time')
     """
-    return fit_prepared(prepare(data, formula, dim, family=family, totals=totals, weights=weights, ols=True), reml)
+    prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights, ols=True, varying=True)
+    return fit_prepared(prepared, reml)
 
 
 def fit_prepared(prepared: Prepared, reml: bool) -> xr.Dataset:
@@ -95,6 +100,8 @@ def build_fit(
     """The labelled fit, from parts that each give one tile's `variables`. It is lazy if the data are."""
     design, data, tiles = prepared.design, prepared.data, tiles or prepared.tiles
     names = dimension_labels(design)
+    if prepared.covariates:
+        names, variables = names | {"covariate": learnt_names(design.coding)}, variables | {COVARIATES: ("covariate",)}
     sizes = {d: len(values) for d, values in names.items()} | {"variance_parameter": n_variance_parameters(design)}
     shapes = {name: tuple(sizes[d] for d in dims) for name, dims in variables.items()}
     if not prepared.lazy:

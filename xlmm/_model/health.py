@@ -25,6 +25,25 @@ def failures(fitted: xr.Dataset) -> list[str]:
     return [f"{counts[status]:,} {text}" for status, text in _FAILURES.items() if counts[status]]
 
 
+def without_covariate(fitted: xr.Dataset) -> str:
+    """A phrase for the features that were fitted without a predictor that varies over features, if there are any."""
+    if not {"covariates", "beta", "sd"} <= fitted.data_vars.keys():
+        return ""
+    fit = fitted.variables["sigma"].notnull()
+    names, where = [], fit & False
+    for name, dim in (("beta", "coef"), ("sd", "random")):
+        lost = fitted.variables[name].isnull() & fit
+        if dim in lost.dims:
+            names += fitted[dim].values[lost.any(fit.dims).values].tolist()
+            where = where | lost.any(dim)
+    if not names:
+        return ""
+    return (
+        f"{int(where.sum()):,} have a predictor that is constant or collinear there, so that {', '.join(names)} "
+        f"{'is' if len(names) == 1 else 'are'} NaN and the other terms are tested without it"
+    )
+
+
 def overdispersed(fitted: xr.Dataset) -> np.ndarray:
     """The dispersions that are large, and larger than chance would make any feature's. 0s and 1s have none."""
     family = family_of(fitted)
@@ -54,6 +73,8 @@ def warn_of_failures(fitted: xr.Dataset, find_empty_cell: Callable[[], str | Non
     n_zero = int(np.sum(fitted["status"].values == Status.ALL_ZERO))
     if n_zero and not family.linear:
         phrases.append(f"{n_zero:,} are zero in every trial, and give NaN")
+    if lacking := without_covariate(fitted):
+        phrases.append(lacking)
     n_singular = int(fitted["singular"].values.sum())
     if not phrases and n_singular <= n_features / 2:
         return

@@ -9,7 +9,7 @@ from xlmm._design.design import Design
 from xlmm._model.families import family_of
 from xlmm._model.pairing import identity, pair, without_modes
 from xlmm._model.prepare import MARGINAL
-from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.graph import run
 from xlmm._parallel.tiles import float_dtype
 from xlmm._schema.storable import with_storable_coords
 
@@ -42,14 +42,14 @@ def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
     """
     if MARGINAL in getattr(data, "attrs", {}):
         raise ValueError("These data are marginal already. Use them as they are, or pass the original data.")
-    paired = pair(data, fit)
+    paired = pair(data, fit, varying=True)
     if not (family := family_of(fit)).linear:
         raise ValueError(
             f"Marginal data need a Gaussian fit; in a {family.title} one the modes are not on the data's "
             "scale. Pass the original data to permute or test."
         )
     dim, tiles = fit.attrs["trial_dim"], paired.tiles
-    parts = Parts.held(paired.design).map(_marginal_tile, paired.y, paired.maps)
+    parts = paired.each(_marginal_tile)
     if paired.lazy:
         values = tiles.join(parts, {"y": ((data.sizes[dim],), float_dtype(data.dtype))})["y"]
     else:

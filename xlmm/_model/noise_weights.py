@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xlmm._design.design import Design
-from xlmm._model.maps import whitened_coefficients
+from xlmm._model.maps import Maps, whitened_coefficients
 from xlmm._model.residuals import scaled_residuals
 
 # Weights that come from the residuals make those look smaller than they are. This is the share by which they may, for
@@ -33,20 +33,25 @@ def blocks(subjects: np.ndarray) -> list[np.ndarray]:
     return [trials[first : first + _BLOCK] for trials in own for first in range(0, len(trials), _BLOCK)]
 
 
-def sizes(subjects: np.ndarray, design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Sizes:
-    """The sums over a (trial, feature) matrix, given the maps of its unweighted fit."""
+def standardised(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Maps:
+    """The (feature, design's trial) residuals of a fit, in units of each feature's sigma."""
     residuals = scaled_residuals(design, y, whitened_coefficients(design, maps))
     residuals /= maps["sigma"]
-    missing = np.isnan(residuals)
-    residuals[missing] = 0
+    return {"residuals": residuals.T}
+
+
+def sizes(subjects: np.ndarray, tile: Maps) -> Sizes:
+    """The sums over a tile's `standardised` residuals."""
+    missing = np.isnan(tile["residuals"].T)
+    residuals = np.where(missing, 0, tile["residuals"].T)
     products = [(own @ own.T).ravel() for own in (residuals[trials] for trials in blocks(subjects))]
     squares = np.einsum("if,if->i", residuals, residuals)
-    return Sizes(squares, y.shape[1] - missing.sum(axis=1), np.concatenate(products))
+    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products))
 
 
 def total(parts: Sequence[Sizes]) -> Sizes:
     """The sums over several sets of features."""
-    return Sizes(*(sum(own) for own in zip(*parts)))
+    return Sizes(*(np.sum(own, axis=0) for own in zip(*parts)))
 
 
 def noise_weights(found: Sizes, subjects: np.ndarray) -> np.ndarray:

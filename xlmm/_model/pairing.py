@@ -1,6 +1,6 @@
 """Bring a fit together with its data again, and refuse data that it was not fitted to."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -9,16 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.coding import Coding
+from xlmm._design.covariates import VALUES, take_covariates
 from xlmm._design.design import Design
+from xlmm._design.local import Varying, learnt_names
 from xlmm._design.table import trial_table
 from xlmm._design.totals import restored
-from xlmm._design.weights import weighted_design
 from xlmm._kernels.trials import subtract
+from xlmm._model.by_design import COVARIATES
 from xlmm._model.families import family_of
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.generalized import with_family
-from xlmm._model.maps import dimension_labels, whitened_coefficients
-from xlmm._model.prepare import MARGINAL, Prepared
+from xlmm._model.maps import Maps, dimension_labels, whitened_coefficients
+from xlmm._model.prepare import MARGINAL, Prepared, refuse_covariates, stand_in_design
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles, check_data
 from xlmm._schema.layout import check_kind, feature_dims
@@ -51,14 +53,21 @@ class Pair(NamedTuple):
         """Whether the data or the fit are yet to be computed."""
         return self.prepared.lazy or self.fit.variables["beta"].chunks is not None
 
+    def each(self, function: Callable[..., Maps]) -> Parts:
+        """`function(design, y, maps)`, which gives arrays with features first, for each tile."""
+        return self.prepared.each(function, self.y, self.maps)
+
 
 def identity(fit: xr.Dataset) -> str:
     """What tells one fit's marginal data from another's."""
     return "|".join(str(fit.attrs[name]) for name in ("formula", "family", "reml", "trials"))
 
 
-def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
-    """Match trials and features now, and values when they are computed. Marginal data get their modes back."""
+def pair(data: xr.DataArray, fit: xr.Dataset, varying: bool = False) -> Pair:
+    """Match trials and features now, and values when they are computed. Marginal data get their modes back.
+
+    `varying` is as in `prepare`.
+    """
     check_kind(fit, "fit")
     if "trials" not in fit.attrs or not all(name in fit for name in (*_NEEDED, *family_of(fit).parameters)):
         raise ValueError("This needs a whole fit from .lmm.fit; this one is of another kind or lacks variables.")
@@ -73,23 +82,32 @@ def pair(data: xr.DataArray, fit: xr.Dataset) -> Pair:
     table = trial_table(data, dim)
     weights = _kept_weights(fit)
     design = _same_design(table, fit, weights)
+    if not varying:
+        refuse_covariates(design.coding.varying)
+    covariates = take_covariates(design.coding.varying, data, dim)
+    if covariates and fit.sizes.get("covariate") != len(learnt_names(design.coding)):
+        raise ValueError(f"This fit has lost some or all of its variable {COVARIATES!r}. Pass it whole.")
     fit = _at_features(fit, data, dim)
     for name, expected in dimension_labels(design).items():
         if name != "term" and (name not in fit.dims or fit[name].values.tolist() != expected):
             raise ValueError(f"The fit was subset or reordered along {name!r}. Pass it whole; terms= picks terms.")
     family, weighting = fit.attrs["family"], fit.attrs.get("weighting", "")
-    paired = with_fit(Prepared(data, dim, table, design, family, restored(fit), weights, weighting), fit)
-    return paired._replace(y=Parts.held(design).map(_original if marginal else _verified, paired.y, paired.maps))
+    prepared = Prepared(data, dim, table, design, family, restored(fit), weights, weighting, covariates)
+    paired = with_fit(prepared, fit)
+    y = paired.each(_original).map(_as_matrix) if marginal else paired.y
+    y = prepared.varying.map(_with_same_covariates, y, paired.maps) if covariates else y
+    return paired._replace(y=Parts.held(design).map(partial(_verified, rounded=marginal), y, paired.maps))
 
 
 def with_fit(prepared: Prepared, fit: xr.Dataset) -> Pair:
     """Prepared data with the fit that was just made of them, which needs no matching."""
     family = family_of(prepared.family)
     needed = {name: family.variables[name] for name in (*_NEEDED, *family.parameters)}
+    needed |= {COVARIATES: ("covariate",)} if prepared.covariates else {}
     maps = prepared.tiles.split({name: fit.variables[name].transpose(..., *dims) for name, dims in needed.items()})
     if not family.linear:
         maps = maps.map(partial(with_family, family=prepared.family), prepared.tile_totals())
-    return Pair(prepared, fit, prepared.y, maps)
+    return Pair(prepared, fit, prepared.y, prepared.with_values(maps))
 
 
 def without_modes(design: Design, y: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -111,7 +129,7 @@ def _same_design(table: pd.DataFrame, fit: xr.Dataset, weights: np.ndarray | Non
     if len(table) != known.n_trials:
         raise ValueError(f"The fit is of {known.n_trials} trials, but these data have {len(table)}. {_REMEDY}")
     try:
-        design = weighted_design(fit.attrs["formula"], table, weights, known)
+        design = stand_in_design(fit.attrs["formula"], table, weights, known.varying, known)
     except ValueError as error:
         raise ValueError(f"The fit is not of these data. {error}") from None
     if design.fingerprint != fit.attrs["trials"]:
@@ -136,7 +154,7 @@ def _at_features(fit: xr.Dataset, data: xr.DataArray, dim: str) -> xr.Dataset:
     return fit if list(have) == dims else fit.transpose(..., *dims)
 
 
-def _verified(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], rounded: bool = False) -> np.ndarray:
+def _verified(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], rounded: bool) -> np.ndarray:
     counts, checksum, squares, _ = checked_survey(y, design.rows)
     tolerance = (1e-6 if rounded or y.dtype == np.float32 else 1e-10) * np.sqrt(squares)
     if (counts != maps["n_obs"]).any() or (np.abs(checksum - maps["checksum"]) > tolerance).any():
@@ -144,7 +162,17 @@ def _verified(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], rou
     return y
 
 
-def _original(design: Design, marginal: np.ndarray, maps: Mapping[str, np.ndarray]) -> np.ndarray:
+def _original(design: Design, marginal: np.ndarray, maps: Mapping[str, np.ndarray]) -> Maps:
     y = np.full(marginal.shape, np.nan)
     y[design.rows] = without_modes(design, marginal, -maps["modes"])
-    return _verified(design, y, maps, rounded=True)
+    return {"y": y.T}
+
+
+def _as_matrix(tile: Maps) -> np.ndarray:
+    return np.ascontiguousarray(tile["y"].T)
+
+
+def _with_same_covariates(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> np.ndarray:
+    if name := varying.changed(maps[VALUES], maps[COVARIATES]):
+        raise ValueError(f"The fit is of other values of {name!r} than these data hold. {_REMEDY}")
+    return y

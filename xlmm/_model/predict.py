@@ -12,6 +12,7 @@ from scipy import special
 
 from xlmm._design.coding import Coding
 from xlmm._design.rank import without_rounding
+from xlmm._model.by_feature import weights_by_feature
 from xlmm._model.families import family_of
 from xlmm._model.wald import t_tests
 from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
@@ -43,7 +44,7 @@ def predict(
     at
         Values for predictors. A list makes a dimension, and a single value holds the predictor there. A numeric
         predictor in `by` without values is shown at its two values, or else at its mean and one standard deviation
-        to either side.
+        to either side. For a predictor that varies over features, the mean and deviation are each feature's own.
     level
         The coverage of the intervals.
     response
@@ -66,9 +67,7 @@ def predict(
     check_kind(fit, "fit", "null", "result")
     coding = Coding.from_json(fit.attrs["design"])
     if isinstance(by, pd.DataFrame):
-        rows = [cell_weights(coding, [], dict(at or {}) | row).values for row in by.to_dict("records")]
-        coords = {str(name): ("row", column.to_numpy()) for name, column in by.items()}
-        weights = xr.DataArray(np.array(rows), coords | {"coef": labels(coding.coefs)}, ("row", "coef"))
+        weights_of, named = partial(_table_weights, table=by, at=at), list(by.columns)
     else:
         if isinstance(by, Mapping):
             at = {**by, **(at or {})}
@@ -76,12 +75,20 @@ def predict(
         if by is None:
             factors = [name for name, kind in coding.predictors.items() if "levels" in kind]
             by = [name for name in factors or ([] if at else list(coding.predictors)[:1]) if name not in (at or {})]
-        weights = cell_weights(coding, [by] if isinstance(by, str) else list(by), at)
-    warn_of_inestimable(coding, weights, "means")
+        named = [by] if isinstance(by, str) else list(by)
+        weights_of = partial(cell_weights, by=named, at=at)
+    warn_of_inestimable(coding, weights_of(coding), "means")
+    weights = weights_by_feature(fit, coding, weights_of, coding.varying.keys().isdisjoint([*named, *(at or {})]))
     out = estimates(fit, weights, level, "prediction").drop_vars(["t", "p"])
     if response and not (family := family_of(fit)).linear:
         out = out.assign({name: family.link.inverse(out[name]) for name in ("estimate", "lower", "upper")})
     return out
+
+
+def _table_weights(coding: Coding, table: pd.DataFrame, at: Mapping[str, Any] | None) -> xr.DataArray:
+    rows = [cell_weights(coding, [], dict(at or {}) | row).values for row in table.to_dict("records")]
+    coords = {str(name): ("row", column.to_numpy()) for name, column in table.items()}
+    return xr.DataArray(np.array(rows), coords | {"coef": labels(coding.coefs)}, ("row", "coef"))
 
 
 def cell_weights(coding: Coding, by: list[str], at: Mapping[str, Any] | None) -> xr.DataArray:
@@ -97,7 +104,7 @@ def cell_columns(coding: Coding, by: list[str], at: Mapping[str, Any] | None) ->
         if name not in coding.predictors:
             raise ValueError(f"{name!r} is not a predictor of the fixed part; those are {list(coding.predictors)}.")
     shown = list(dict.fromkeys([*by, *(name for name, values in at.items() if np.ndim(values))]))
-    grid = {}
+    grid, relative = {}, []
     for name in dict.fromkeys([*shown, *coding.predictors]):
         kind = coding.predictors[name]
         if name in at:
@@ -106,9 +113,11 @@ def cell_columns(coding: Coding, by: list[str], at: Mapping[str, Any] | None) ->
             grid[name] = few
         else:
             grid[name] = [kind["mean"] + step * kind["sd"] for step in ((-1, 0, 1) if name in shown else (0,))]
+            relative += [name] * (name in shown and name in coding.varying)
         if not grid[name]:
             raise ValueError(f"at= has no values for {name!r}. Give it some, or leave it out.")
     coords = {name: labels(grid[name]) if isinstance(grid[name][0], str) else grid[name] for name in shown}
+    coords |= dict.fromkeys(relative, labels(["mean - SD", "mean", "mean + SD"]))  # each feature has its own
     return xr.DataArray(_averaged(coding, grid, shown), coords, (*shown, "coef"))
 
 
@@ -155,27 +164,37 @@ def moments(fit: xr.Dataset) -> list[xr.DataArray]:
     ]
 
 
-def apply_test(test: Any, fit: xr.Dataset, rows: np.ndarray, n_outputs: int, per_row: bool) -> Sequence[xr.DataArray]:
-    """Apply a function of `wald` at every feature, lazily if the fit is lazy."""
+def apply_test(test: Any, fit: xr.Dataset, rows: Any, n_outputs: int, per_row: bool) -> Sequence[xr.DataArray]:
+    """Apply a function of `wald` at every feature, lazily if the fit is lazy.
+
+    `rows` is a matrix, or a Variable over (features, `_row`, coef).
+    """
+    own = [rows] if isinstance(rows, xr.Variable) else []
     return xr.apply_ufunc(
-        partial(test, rows=rows),
+        test if own else partial(test, rows=rows),
         *moments(fit),
-        input_core_dims=list(_MOMENTS.values()),
+        *own,
+        input_core_dims=[*_MOMENTS.values(), *[["_row", "coef"]] * len(own)],
         output_core_dims=[["_row"] if per_row else []] * n_outputs,
         dask="parallelized",
         output_dtypes=[float] * n_outputs,
-        dask_gufunc_kwargs={"output_sizes": {"_row": len(rows)}} if per_row else None,
+        dask_gufunc_kwargs={"output_sizes": {"_row": rows.shape[-2]}} if per_row else None,
         keep_attrs=False,
     )
 
 
 def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -> xr.Dataset:
-    """Estimates, tests and intervals for weights over (any dimensions, coef)."""
+    """Estimates, tests and intervals for weights over (any dimensions, coef), which may begin with the features."""
     if not 0 < level < 1:
         raise ValueError(f"level={level!r} is not a coverage. Pass a number between 0 and 1, such as 0.95.")
-    dims, own = feature_dims(fit), weights.isel(coef=0, drop=True)
+    dims = feature_dims(fit)
+    over = [d for d in dims if d in weights.dims]
+    own = weights.isel(dict.fromkeys(["coef", *over], 0), drop=True)
     own = own.rename({name: f"{name}_" for name in _OUTPUTS if name in own.coords})
-    rows = weights.values.reshape(own.size, -1)
+    rows = weights.transpose(*over, ..., "coef").data.reshape(*(weights.sizes[d] for d in over), own.size, -1)
+    if over:
+        rows = xr.Variable((*over, "_row", "coef"), rows)
+        rows = rows.chunk({"_row": -1, "coef": -1}) if rows.chunks else rows
     out = {}
     for name, values in zip(_OUTPUTS[:5], apply_test(t_tests, fit, rows, 5, per_row=True)):
         data = values.transpose("_row", *dims).data

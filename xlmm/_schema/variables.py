@@ -49,6 +49,7 @@ VARIABLES = (
     *_rows("fit", "loglik r2_adjusted checksum"),
     *_rows("fit", "binomial_totals", "binomial_trial", features=False, only="totals"),
     *_rows("fit", "weights weights_subject", "<dim>", features=False, carried=True, only="weights"),
+    *_rows("fit", "covariates", "covariate", carried=True, only="covariates"),
     *_rows("fit", "subject_beta", "<dim> effect", only="two_stage"),
     *_rows("fit", "n_subjects", only="two_stage"),
     *_rows("null", "stat p_tail p_excess", "term"),

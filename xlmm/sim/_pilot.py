@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._design.coding import Coding
+from xlmm._design.local import coding_at
+from xlmm._model.by_design import COVARIATES
 from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims
 from xlmm._warnings import warn
@@ -57,7 +59,10 @@ def from_fit(fit: xr.Dataset) -> Component:
 
 def check_scales(fit: xr.Dataset, table: pd.DataFrame) -> None:
     """Warn if a numeric predictor is on another scale than in the pilot, which changes what its slope means."""
-    for name, kind in Coding.from_json(fit.attrs["design"]).predictors.items():
+    coding = Coding.from_json(fit.attrs["design"])
+    if coding.varying:
+        coding = coding_at(coding, fit[COVARIATES].values.ravel())
+    for name, kind in coding.predictors.items():
         if "sd" in kind and not 0.5 < table[name].std() / kind["sd"] < 2:
             warn(
                 f"{name!r} has an SD of {table[name].std():.3g} in the design but {kind['sd']:.3g} in the pilot. To "

@@ -9,6 +9,7 @@ from ._adjacency.graphs import neighbours as neighbours
 from ._correction.correct import correct as correct
 from ._correction.correct import tfce as tfce
 from ._correction.table import clusters as clusters
+from ._estimation.discoveries import discoveries as discoveries
 from ._estimation.influence import influence as influence
 from ._estimation.negligible import negligible as negligible
 from ._estimation.residuals import residuals as residuals

@@ -87,6 +87,7 @@ class DatasetAccessor(_Accessor):
     predict = _functions.predict
     summary = _functions.summary
     clusters = _functions.clusters
+    discoveries = _functions.discoveries
     negligible = _functions.negligible
     to_mne = _functions.to_mne
     plot = _figures.overview

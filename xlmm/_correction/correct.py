@@ -1,13 +1,10 @@
 """From a null to corrected p-values, in one pass over its resamples."""
 
-import json
 import math
-import uuid
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Unpack, overload
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -15,17 +12,12 @@ from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.components import tfce_maps
 from xlmm._correction.corrector import Corrector, graphs_for
 from xlmm._correction.methods import Observed, Tally
+from xlmm._correction.one_pass import counter_of, in_order, reduce_null, widths_of
 from xlmm._correction.options import TAILS, Keywords, Options, check_methods, check_positive
 from xlmm._correction.pointwise import satterthwaite_p
-from xlmm._correction.pvalues import Counter
 from xlmm._correction.result import build_result
-from xlmm._model.health import warn_of_failures
-from xlmm._parallel.graph import Parts
-from xlmm._parallel.load import loaded
 from xlmm._parallel.memory import require_memory
-from xlmm._resampling.draws import blocks
-from xlmm._resampling.validity import warn_of_results
-from xlmm._schema.layout import check_kind, check_names, feature_dims, with_term_dim
+from xlmm._schema.layout import check_kind, check_names, feature_dims
 from xlmm._schema.storable import with_storable_coords
 
 _MAP_DIMS = ("coef", "coef2", "term", "contrast", "resample")
@@ -160,17 +152,19 @@ def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: d
     """`correct`, once its options are checked and its graphs, in the order of the features, are built."""
     dims = feature_dims(null)
     check_names(null, dims, "result", *methods, *["adjacency"] * bool(graphs))
-    null = _in_order(with_term_dim(null), dims)
+    null = in_order(null)
     terms, tail = [str(term) for term in null.variables["term"].values], TAILS[options.tail]
-    widths, counter = _widths(null, terms, tail), counter_of(null)
+    if tail:
+        _check_direction(terms, widths_of(null))
+    counter = counter_of(null)
     per_resample = 8 + (32 * null.sizes[options.along] if "depth" in methods else 0)
     require_memory(3 * per_resample * counter.n_resamples * len(terms), "This correction", "Use fewer resamples.")
     template = null["stat"].isel(term=0, drop=True)
     correctors = {name: Corrector(name, options, template, graphs) for name in methods}
     modelled = options.p_values == "satterthwaite"
     resampling = {name: own for name, own in correctors.items() if not (modelled and own.record.pointwise)}
-    null, observed, tallies = _tallied(null, widths, tail, resampling)
-    warn_of_pending(null)
+    tally = partial(_tally_block, correctors=resampling) if resampling else None
+    null, observed, tallies = reduce_null(null, tail, tally, _merge_tallies)
     results = {}
     for name, corrector in correctors.items():
         if name in resampling:
@@ -184,74 +178,12 @@ def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: d
     return results
 
 
-def counter_of(null: xr.Dataset) -> Counter:
-    """How a null's counts become p-values. A selection from all sign patterns is a sample like any other."""
-    if "resample" not in null.dims:
-        raise ValueError("This null has lost its `resample` dimension. Select several resamples, or none.")
-    count = null.sizes["resample"]
-    return Counter(count, bool(null.attrs["exact"]) and count == null.attrs["n_resamples"])
-
-
-def warn_of_pending(null: xr.Dataset) -> None:
-    """The warnings that a lazy null owes once its observed maps are in memory."""
-    if null.attrs.get("warnings_pending"):
-        warn_of_failures(null)
-    if null.attrs.get("null_warnings_pending"):
-        warn_of_results(null)
-
-
-def null_blocks(null: xr.Variable) -> list[Parts]:
-    """For each term of a (resample, term, features) null, blocks of resamples that each hold whole maps."""
-    if null.chunks is None or any(len(sizes) > 1 for sizes in null.chunks[2:]):
-        sizes = tuple(map(len, blocks(null.shape[0], math.prod(null.shape[2:]))))
-        chunks: dict[Any, Any] = dict.fromkeys(null.dims, -1) | {"resample": sizes, "term": 1}
-        null = null.chunk(chunks, name=f"null-{uuid.uuid4().hex}")  # a name, or dask would hash all the values
-    elif max(null.chunks[1]) > 1:
-        null = null.chunk({"term": 1})
-    whole, n_terms = Parts.of_array(null.data), null.shape[1]
-    return [Parts(whole.graph, whole.keys[term::n_terms]) for term in range(n_terms)]
-
-
-def _in_order(null: xr.Dataset, dims: tuple[Hashable, ...]) -> xr.Dataset:
-    order = ("resample", "term", *dims)
-    if null.variables["null"].dims == order and null.variables["stat"].dims == order[1:]:
-        return null
-    return null.transpose("resample", "term", ..., *dims)
-
-
-def _widths(null: xr.Dataset, terms: list[str], tail: int) -> list[int]:
-    """Each term's number of columns, having refused a one-sided test of several."""
-    hypotheses = json.loads(null.attrs["hypotheses"])
-    widths = [len(hypotheses[term]) for term in terms]
-    if tail and max(widths) > 1:
+def _check_direction(terms: list[str], widths: list[int]) -> None:
+    if max(widths) > 1:
         raise ValueError(
             f"{terms[np.argmax(widths)]!r} has {max(widths)} columns, so its test has no direction. For a one-sided "
             "test, pass terms= with terms of one column or with a contrast."
         )
-    return widths
-
-
-def _tallied(
-    null: xr.Dataset, widths: list[int], tail: int, correctors: dict[str, Corrector]
-) -> tuple[xr.Dataset, list[Observed], list[dict[str, Tally]]]:
-    """The null in memory, without its resamples; and for each term, what was observed and each correction's tally."""
-    seen, work = [], []
-    if correctors:
-        stat, df = (_whole(null.variables[name].data) for name in ("stat", "df_stat"))
-        seen = [stat.map(partial(_observed, term, k, tail), df) for term, k in enumerate(widths)]
-        held = Parts.held(correctors)
-        for resamples, observed in zip(null_blocks(null.variables["null"]), seen):
-            work.append(resamples.map(_tally_block, observed, held).gather(_merge_tallies, fan_in=4))
-    null, values = loaded(null.drop_vars("null"), "Resampling", seen, then=work)
-    return null, [own for (own,) in values[: len(seen)]], [own for (own,) in values[len(seen) :]]
-
-
-def _whole(values: Any) -> Parts:
-    return Parts.of_array(values.rechunk(-1)) if isinstance(values, da.Array) else Parts.held(values)
-
-
-def _observed(term: int, k: int, tail: int, stat: np.ndarray, df: np.ndarray) -> Observed:
-    return Observed(np.ravel(stat[term]), k, float(df[term]), tail)
 
 
 def _tally_block(block: np.ndarray, observed: Observed, correctors: dict[str, Corrector]) -> dict[str, Tally]:

@@ -50,16 +50,20 @@ def neighbours(data: Labelled, dim: str = "channel", adjacency: Any = None) -> x
     >>> int(xlmm.neighbours(data, adjacency={"channel": near}).sum())
     6
     """
+    graph, labels = graph_of(data, dim, adjacency), data[dim].values
+    matrix = graph.toarray() if len(labels) <= _LARGEST_DENSE else _by_rows(graph)
+    return xr.DataArray(matrix, {dim: labels, f"{dim}2": labels}, (dim, f"{dim}2"), "neighbours")
+
+
+def graph_of(data: Labelled, dim: str, adjacency: Any) -> sparse.csr_array:
+    """What `neighbours` returns, as a sparse matrix."""
     if dim not in data.dims:
         raise ValueError(f"There is no dimension {dim!r}; pass dim= as one of {listing(data.dims)}.")
     if isinstance(adjacency, Mapping) and all(key in data.dims for key in adjacency):
         adjacency = {dim: adjacency[dim]} if dim in adjacency else None
     elif adjacency is not None and not (isinstance(adjacency, Mapping) and dim in adjacency):
         adjacency = {dim: adjacency}
-    graph = (from_variables(data, [dim]) if adjacency is None else resolve(data, [dim], adjacency))[dim]
-    labels = data[dim].values
-    matrix = graph.toarray() if len(labels) <= _LARGEST_DENSE else _by_rows(graph)
-    return xr.DataArray(matrix, {dim: labels, f"{dim}2": labels}, (dim, f"{dim}2"), "neighbours")
+    return (from_variables(data, [dim]) if adjacency is None else resolve(data, [dim], adjacency))[dim]
 
 
 def _by_rows(graph: sparse.csr_array) -> Any:

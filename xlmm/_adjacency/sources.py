@@ -1,4 +1,4 @@
-"""Neighbours in MNE's source spaces, and the coordinate that carries them along with the data.
+"""The geometry of MNE's source spaces: neighbours, the coordinate that carries them, and flat views.
 
 A DataArray has no room for a table with a dimension of its own. So each source has a line of text in `NEIGHBOURS`: its
 id, then its neighbours' ids. That survives selecting, sorting, renaming and saving.
@@ -14,6 +14,7 @@ from scipy import sparse
 from xlmm._adjacency.scalp import triangulate
 
 NEIGHBOURS = "source_neighbours"
+_GAP = 0.16  # between the views of a brain, as a share of its length
 
 
 def is_source_dim(obj: xr.DataArray | xr.Dataset, dim: str) -> bool:
@@ -113,3 +114,23 @@ def carried_pairs(obj: xr.DataArray | xr.Dataset, dim: str) -> np.ndarray | None
         )
     pairs = [(i, place[other]) for i, line in enumerate(lines) for other in line[1:] if other in place]
     return np.array(pairs, dtype=int).reshape(-1, 2)
+
+
+def unit_scaled(xyz: np.ndarray) -> np.ndarray:
+    """About their centre, with the longest extent 1."""
+    low, high = np.nanmin(xyz, axis=0), np.nanmax(xyz, axis=0)
+    return (xyz - (low + high) / 2) / ((high - low).max() or 1)
+
+
+def projections(xyz: np.ndarray) -> dict[str, np.ndarray]:
+    """Each source's place in each view; NaN in the side view of the other hemisphere. The left is on the left."""
+    x, y, z = unit_scaled(xyz).T
+    _, length, height = np.nanmax(np.abs([x, y, z]), axis=1)
+    across, down = max(np.nanmax(np.abs(x)), length, 0.3) + _GAP / 2, height + length + 1.5 * _GAP
+    left, right = (np.where(side, 0, np.nan)[:, None] for side in (xyz[:, 0] <= 0, xyz[:, 0] >= 0))
+    return {
+        "left": np.column_stack([-y - across, z]) + left,
+        "right": np.column_stack([y + across, z]) + right,
+        "from above": np.column_stack([x - across, y - down]),
+        "from behind": np.column_stack([x + across, z - down]),
+    }

@@ -1,6 +1,7 @@
 """Turn chunks of trials into tiles of features through temporary files, so that memory holds only one of each."""
 
 import os
+import pickle
 import shutil
 import tempfile
 import weakref
@@ -48,3 +49,30 @@ class Spilled:
     def __reduce__(self) -> tuple[Any, ...]:
         # Another process may be on another machine, so it gets the values.
         return list, ([self[position] for position in range(len(self._places))],)
+
+
+class Parked:
+    """A value whose arrays wait in a temporary file, which lives as long as this object."""
+
+    def __init__(self, value: Any) -> None:
+        buffers: list[pickle.PickleBuffer] = []
+        self._frame = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        self._sizes = [buffer.raw().nbytes for buffer in buffers]
+        handle, self._path = tempfile.mkstemp(prefix="xlmm-", dir=directory())
+        weakref.finalize(self, os.unlink, self._path)
+        with os.fdopen(handle, "wb") as file:
+            file.writelines(buffer.raw() for buffer in buffers)
+
+    def fetch(self) -> Any:
+        """A copy of the value. Only the arrays' bytes come from the file."""
+        with open(self._path, "rb") as file:
+            return pickle.loads(self._frame, buffers=[np.fromfile(file, np.uint8, size) for size in self._sizes])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process may be on another machine, so it gets the value.
+        return fetched, (self.fetch(),)
+
+
+def fetched(value: Any) -> Any:
+    """The value itself, whether or not it is parked."""
+    return value.fetch() if isinstance(value, Parked) else value

@@ -12,12 +12,13 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial import ConvexHull
 
 from xlmm._adjacency.forms import listing
-from xlmm._adjacency.graphs import neighbours
+from xlmm._adjacency.graphs import graph_of
 from xlmm._correction.regions import hypothesis
 from xlmm._report.terms import is_slope
 from xlmm.plot import _style as style
 from xlmm.plot._raster import stat_label
 from xlmm.plot._scene import Dimension, Scene, along, dimension, stage
+from xlmm.plot._sources import draw_links, draw_sources
 from xlmm.plot._traces import effect_units
 
 _NO_POSITIONS = "A head needs sensor positions: give the channels x, y and z coordinates, or 10-05 names."
@@ -38,6 +39,7 @@ def scalp_map(
 
     Large white dots are sensors that are significant in at least half of the window. Fewer than eight
     sensors are drawn as coloured discs, with a thick ring if significant, and nothing is interpolated.
+    Sources are drawn as four projections, in colour where they are significant.
 
     Parameters
     ----------
@@ -117,11 +119,14 @@ def neighbour_graph(
     >>> xlmm.plot.neighbour_graph(xlmm.datasets.crossed_erp(n_subjects=2)).get_title()
     'Neighbours: ... links'
     """
-    matrix = neighbours(data, dim, adjacency).values
+    graph = graph_of(data, dim, adjacency)
     sensors = dimension(data, dim)
     if sensors.xy is None:
         raise ValueError(_NO_POSITIONS)
     ax = style.axes(ax, 4.5, 4.5)
+    if sensors.xyz is not None:
+        return draw_links(ax, sensors.xyz, graph)
+    matrix = graph.toarray()
     xy, placed = sensors.xy, ~np.isnan(sensors.xy[:, 0])
     links = np.argwhere(np.triu(matrix) & placed & placed[:, None])
     _draw_head(ax, colour="0.7")
@@ -159,6 +164,9 @@ def draw_scalp(scene: Scene, ax: Axes, values: np.ndarray, scale: ScalarMappable
     drawn = _drawn(scene)
     xy, values = sensors.xy[drawn], scene.average(values, [sensors.name])[drawn]
     marked = scene.average(scene.significant, [sensors.name])[drawn] >= 0.5
+    ax.set_title(style.literal(scene.place(sensors) or scene.maps.term))
+    if sensors.xyz is not None:
+        return draw_sources(ax, sensors.xyz[drawn], values, marked, scale)
     _draw_head(ax)
     known = np.isfinite(values)
     sites, site = np.unique(xy[known].round(3), axis=0, return_inverse=True)
@@ -170,7 +178,6 @@ def draw_scalp(scene: Scene, ax: Axes, values: np.ndarray, scale: ScalarMappable
     else:
         rings: dict[str, Any] = {"edgecolors": "black", "linewidths": np.where(marked, 2, 0.4), "zorder": 4}
         ax.scatter(xy[:, 0], xy[:, 1], s=110, color=scale.to_rgba(values), **rings)
-    ax.set_title(style.literal(scene.place(sensors) or scene.maps.term))
     return ax
 
 

@@ -129,6 +129,8 @@ def _arrange(scene: Scene, managed: bool) -> tuple[Figure, dict[str, Axes]]:
         return figure, {name: figure.add_subplot(cell) for name, cell in zip(left + right, cells)}
     if head and scene.across is scene.sensors:
         mosaic = [["curve", "curve", "scalp"], ["Coefficients"] * 3, ["Estimates"] * 3]
+    elif head and scene.across is None:
+        mosaic = [["scalp"] * 5, ["scalp"] * 5, ["curve", "Coefficients", "Coefficients", "Estimates", "Estimates"]]
     elif scene.across is None:
         mosaic = [["curve", "Coefficients", "Coefficients", "Estimates", "Estimates"]]
     else:
@@ -142,7 +144,7 @@ def _caption(scene: Scene, level: float, effect: Bands) -> str:
     words += " and b" if len(scene.rows) > 1 else ""
     words += ", black bars under the estimates" if scene.across is not None else ""
     if scene.sensors is not None and len(scene.sensors.labels) > 1:
-        words += ", ringed sensors"
+        words += ", ringed sensors" if scene.sensors.xyz is None else ", coloured sources"
         words += " (in at least half of the window)" if scene.with_window().is_mean(scene.sensors) else ""
     if effect.robust:
         words += f". The coefficient has its {effect.robust}, from the resamples"

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from xlmm.plot import _style as style
 from xlmm.plot._scene import Dimension, Scene, stage
+from xlmm.plot._sources import thinned
 
 
 def raster(
@@ -70,6 +71,8 @@ def raster(
 
 def raster_height(dim: Dimension) -> float:
     """Inches in which every channel's name fits, up to a page."""
+    if dim.xyz is not None and len(dim.labels) > 100:
+        return 5.0
     return 3.2 if dim.numbers is not None else float(np.clip(1.1 + 0.09 * len(dim.labels), 3.2, 7.6))
 
 
@@ -88,6 +91,8 @@ def draw_raster(scene: Scene, ax: Axes, rows: Dimension) -> Axes:
     stat, marked = (grid(scene, values, rows) for values in (scene.maps.stat, scene.significant))
     scale = style.colour_scale(scene.maps.stat, scene.maps.signed)
     x, y = frame_image(ax, across, rows)
+    if rows.xyz is not None:
+        stat, marked, y = thinned(stat, marked, y)
     grey = np.ma.masked_where(marked >= 0.5, np.abs(stat))
     ax.pcolormesh(x, y, grey, cmap=style.GREYS, vmin=0, vmax=scale.get_clim()[1], rasterized=True)
     colour = np.ma.masked_where(marked < 0.5, stat)
@@ -153,5 +158,5 @@ def draw_curve(scene: Scene, ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlim=edges[[0, -1]], ylabel=style.literal(stat_label(scene, dim)), title=title(scene, dim))
     if dim is None:
-        ax.set(xlim=(-1, 1), title=f"{ax.get_title()}, p = {scene.maps.p.item():.2g}")
+        ax.set(xlim=(-1, 1), title=f"{ax.get_title()}, p = {scene.average(scene.maps.p, []).item():.2g}")
     return ax

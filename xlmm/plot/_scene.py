@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
+from xlmm._adjacency.sources import is_source_dim, projections
 from xlmm._correction.options import check_alpha
 from xlmm._estimation.negligible import bounds
 from xlmm._model.families import family_of
@@ -25,10 +26,18 @@ class Dimension(Axis):
 
     xy: np.ndarray | None = None  # sensors seen from above
     groups: np.ndarray | None = None  # "Left", "Midline" or "Right", or the sensor type
+    xyz: np.ndarray | None = None  # of sources, whose `xy` is then their place in the view from above
 
 
 def dimension(obj: xr.DataArray | xr.Dataset, name: str) -> Dimension:
     plain = Dimension(**vars(axis(obj, name)))
+    if is_source_dim(obj, name):
+        groups = obj["structure"].values.astype(str)
+        if not scalp.has_positions(obj, name):
+            return replace(plain, groups=groups)
+        xyz = np.column_stack([obj[one].values for one in "xyz"])
+        order = np.lexsort((-xyz[:, 1], pd.factorize(groups)[0]))
+        return replace(plain, order=order, xy=projections(xyz)["from above"], groups=groups, xyz=xyz)
     if plain.numbers is not None or np.isnan(xy := scalp.top_view(scalp.positions(obj, name))).all():
         return plain
     xy = xy * min(1, 0.94 / (np.nanmax(np.hypot(*xy.T)) or 1))  # sensors below the equator are drawn inside too
@@ -41,7 +50,7 @@ def dimension(obj: xr.DataArray | xr.Dataset, name: str) -> Dimension:
 
 def horizontal(dims: Iterable[Dimension]) -> Dimension | None:
     """Time, or else the last numeric dimension, or else the longest."""
-    dims = [dim for dim in dims if len(dim.labels) > 1]
+    dims = [dim for dim in dims if len(dim.labels) > 1 and dim.xyz is None]  # sources have their own panel
     numeric = [dim for dim in dims if dim.numbers is not None]
     timed = [dim for dim in numeric if dim.name == "time"] or [d for d in numeric if d.units in ("s", "ms")]
     return (timed or numeric or sorted(dims, key=lambda dim: len(dim.labels)) or [None])[-1]  # type: ignore[list-item]
@@ -72,7 +81,7 @@ class Scene:
     def rows(self) -> list[Dimension]:
         """The dimensions that a raster can have as rows, sensors first."""
         others = [dim for dim in self.dims.values() if len(dim.labels) > 1 and dim is not self.across]
-        return sorted(others, key=lambda dim: (dim.xy is None, dim.name != "channel"))
+        return sorted(others if self.across else [], key=lambda dim: (dim.xy is None, dim.name != "channel"))
 
     @cached_property
     def significant(self) -> np.ndarray:

@@ -126,7 +126,7 @@ def projections(xyz: np.ndarray) -> dict[str, np.ndarray]:
     """Each source's place in each view; NaN in the side view of the other hemisphere. The left is on the left."""
     x, y, z = unit_scaled(xyz).T
     _, length, height = np.nanmax(np.abs([x, y, z]), axis=1)
-    across, down = max(np.nanmax(np.abs(x)), length, 0.3) + _GAP / 2, height + length + 1.5 * _GAP
+    across, down = max(np.nanmax(np.abs(x)), length, 0.3) + _GAP / 2, height + length + 2.2 * _GAP
     left, right = (np.where(side, 0, np.nan)[:, None] for side in (xyz[:, 0] <= 0, xyz[:, 0] >= 0))
     return {
         "left": np.column_stack([-y - across, z]) + left,

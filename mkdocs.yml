@@ -57,6 +57,8 @@ nav:
       - Model and test:
           - Write formulas and contrasts: lme4.md
           - Model bursts and counts: glmm.md
+          - Weight noisy trials: weights.md
+          - Use baselines and other varying predictors: covariates.md
           - Choose a correction: corrections.md
           - Set neighbours: adjacency.md
       - Report:

@@ -212,3 +212,13 @@ def test_as_a_program(tmp_path):
     command = [sys.executable, "-m", "xlmm", "test", "none.fif", "--formula", FORMULA]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+
+
+@pytest.mark.parametrize("weights", ["Count", "noise"])
+def test_weights(study, no_figures, weights):
+    counts = 1 + np.arange(len(study)) % 4
+    pd.read_csv("trials.csv").assign(count=counts).to_csv("trials.csv", index=False)
+    assert run("--weights", weights) == 0
+    expected = study.lmm.fit(FORMULA, weights=counts if weights == "Count" else weights)
+    result = xr.load_dataset(Path("xlmm-results", FILES[0]))
+    np.testing.assert_allclose(result["se"], expected["se"], rtol=1e-6)

@@ -10,6 +10,7 @@ from xlmm._cli import output
 from xlmm._cli.arguments import READING
 from xlmm._design.formula import NAME, Formula, parse, unquote
 from xlmm._design.variables import names_in
+from xlmm._design.weights import NOISE
 from xlmm._io.columns import stray_text
 from xlmm._io.dataframe import NoColumnError
 from xlmm._io.names import expand
@@ -22,6 +23,8 @@ from xlmm._warnings import warn
 def run(arguments: Namespace) -> None:
     formula = None if arguments.formula is None else parse(arguments.formula)
     used, plain = _names(formula) if formula else (None, [])
+    if used is not None and arguments.weights not in (None, NOISE):
+        used.append(arguments.weights)
     folder = arguments.output.expanduser()
     if not arguments.dry_run:
         output.check_folder(folder, arguments.overwrite)

@@ -13,7 +13,7 @@ import xlmm
 from xlmm._methods.intracranial.clusters import Trials, aggregate
 from xlmm._methods.intracranial.published_null import permutations
 from xlmm._model.prepare import prepare
-from xlmm._resampling import flip
+from xlmm._resampling import weighting
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning")
 FORMULA = "~ category + novelty + (1|image)"
@@ -84,8 +84,8 @@ def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide
     fit = one.lmm.fit(formula, family=family)
     null = one.lmm.permute(fit, n_resamples=200, seed=2).compute()
     with monkeypatch.context() as patch:  # a cluster's variance has no floor
-        weigh = flip.weigh
-        patch.setattr(flip, "weigh", lambda scores, q: weigh(scores._replace(least=0 * scores.least), q))
+        weigh = weighting.weigh
+        patch.setattr(weighting, "weigh", lambda own, pooled: without_floor(own, weigh(own, pooled)))
         plain = one.lmm.permute(fit, n_resamples=200, seed=2).compute()
     copies = one * xr.DataArray([1, 5, 0.1] if family == "gaussian" else [1, 1, 1], dims="time")
     result = copies.lmm.cbpt(formula, alpha=0.9, n_resamples=200, seed=2, family=family)
@@ -94,6 +94,13 @@ def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide
     np.testing.assert_allclose(result["null_max"][0], selected * (plain["null"].values ** 2 @ [2, 1]), rtol=1e-3)
     np.testing.assert_allclose(result["cluster_t"][:, 0], plain["stat"], rtol=1e-4)
     np.testing.assert_allclose(result["cluster_p_term"][:, 0], plain["p_tail"], rtol=1e-3)
+
+
+def without_floor(own, weighed):
+    parts, spread = weighed.weight**2 * own.v, np.einsum("fu,fuab->fab", weighed.weight**2, own.spread)
+    tail = weighting.combined_tail(parts, np.minimum(own.df, 1 / own.concentration), spread)
+    stat = weighed.stat * np.sqrt(weighed.variance / parts.sum(axis=1))
+    return weighed._replace(stat=stat, floor=0 * weighed.floor, tail=tail)
 
 
 def test_a_wide_term_does_not_depend_on_its_coding():

@@ -2,12 +2,13 @@
 
 import itertools
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import stats
+from scipy import linalg, stats
 
 import xlmm
 from tests.designs import crossed, paired
@@ -20,61 +21,79 @@ def dummies(values):
     return pd.get_dummies(np.asarray(values)).to_numpy(float)
 
 
-def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, slopes):
-    """b, and per unit the free and restricted scores, H and c; then s."""
-    v = np.eye(len(y)) + sum(z @ g @ z.T for z, g in zip(z_by_unit, covariance_by_unit))
-    c = np.linalg.inv(x.T @ np.linalg.solve(v, x))
-    a = np.linalg.solve(v, x) @ c
-    contrast = rows.T @ np.linalg.inv(np.linalg.cholesky(rows @ c @ rows.T)).T
+def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, sigma):
+    """b, s and each unit's scores, from the covariance of all trials."""
+    (n, p), k = x.shape, len(rows)
+    random = [z @ g @ z.T for z, g in zip(z_by_unit, covariance_by_unit)]
+    precision = np.linalg.inv(np.eye(n) + sum(random))
+    c = sigma**2 * np.linalg.inv(x.T @ precision @ x)
+    basis = np.vstack([rows, linalg.null_space(rows).T])
+    forward = np.linalg.solve(np.linalg.cholesky(basis @ c @ basis.T), basis)
+    a, x = precision @ x @ c @ forward.T / sigma**2, x @ np.linalg.inv(forward)  # the estimates have unit variance
     beta = a.T @ y
-    b, own, tilde = contrast.T @ beta, a @ contrast, x @ c @ contrast
-    parts = [z @ g @ z.T @ np.linalg.solve(v, y - x @ beta) for z, g in zip(z_by_unit, covariance_by_unit)]
-    units = []
-    for part, member in zip(parts, levels):
-        e = y - x @ beta - sum(parts) + part
-        e -= x @ (a.T @ e)
-        leverage = member.T @ np.sum(own * tilde, axis=1) / len(b)
-        h = np.einsum("ig,ik,ip->gkp", member, own, x)
-        units.append((member.T @ (a * e[:, None]), member.T @ (a * (e + tilde @ b)[:, None]), h, 1 / (1 - leverage)))
-    wide = np.column_stack([x, *(member * slope[:, None] for member in levels for slope in slopes.T)])
-    noise = y - sum(parts)
-    noise -= wide @ np.linalg.lstsq(wide, noise, rcond=1e-9)[0]
-    s = np.sum((own * noise[:, None]) ** 2) * len(y) / (len(y) - np.linalg.matrix_rank(wide))
-    return b, contrast, units, s
+    residual, units = precision @ (y - x @ beta), []
+    for own, member in zip(random, levels):
+        e = residual + own @ residual
+        free = member.T @ (a * (e - x @ (a.T @ e))[:, None])
+        h = np.einsum("ig,ij,im->gjm", member, a, x)
+        share = np.einsum("gaa->g", h[:, :k, :k]) / k
+        leverage = np.sum(h[:, :k] ** 2, axis=(1, 2)) / k / np.maximum(share, 0.1 / len(share))
+        moments = np.einsum("g,gam->ma", share.clip(0), h[:, :k])
+        restricted = free + h @ moments @ np.linalg.solve(moments[:k], beta[:k])
+        v = np.sum(free[:, :k] ** 2 / (1 - leverage[:, None]))
+        units.append(SimpleNamespace(free=free, restricted=restricted, h=h[:, :k], left=1 - leverage, v=v, share=share))
+        units[-1].modelled = sigma**2 * np.trace(a[:, :k].T @ own @ a[:, :k])
+    n_modes = residual @ sum(random) @ residual / sigma**2
+    return beta[:k], np.sum((a[:, :k] * residual[:, None]) ** 2) * n / (n - p - n_modes), units
+
+
+def overlap(columns, member):
+    within = columns - member @ np.linalg.lstsq(member, columns, rcond=None)[0]
+    products = np.einsum("ig,ia,ib->gab", member, columns, columns)
+    return np.sum(columns**2, axis=1) @ np.sum(within**2, axis=1) / np.sum(products**2)
 
 
 def dense_null(data, fit, x, rows, units, slope_of, signs):
-    found, slopes = [], np.column_stack([np.ones(len(x)), x @ np.linalg.solve(x.T @ x, rows.T)])
+    found, k, memberships = [], len(rows), [dummies(data[unit]) for unit in units]
+    overlaps = np.array([overlap(linalg.orth(x @ np.linalg.solve(x.T @ x, rows.T)), own) for own in memberships])
+    between = [np.linalg.matrix_rank(x) + z.shape[1] - np.linalg.matrix_rank(np.hstack([x, z])) for z in memberships]
     for time in range(data.sizes["time"]):
         keep, one = np.isfinite(data.values[:, time]), fit.isel(time=time)
-        levels = [dummies(data[unit])[keep] for unit in units]
-        z, g = [], []
+        levels, z, g = [own[keep] for own in memberships], [], []
         for unit, member in zip(units, levels):
             effects = x[keep][:, : 2 if unit == slope_of else 1]
             sd = one["sd"].values[[label.startswith(unit) for label in one["random"].values]] / one["sigma"].item()
             corr = np.nan_to_num(one["corr"].values[0]) if len(sd) > 1 else 1
             z.append((member[:, :, None] * effects[:, None]).reshape(keep.sum(), -1))
             g.append(np.kron(np.eye(member.shape[1]), np.outer(sd, sd) * np.where(np.eye(len(sd)), 1, corr)))
-        found.append(dense_scores(data.values[keep, time], x[keep], rows, z, g, levels, slopes[keep]))
-    v = np.array([[c @ np.sum((free @ f[1]) ** 2, axis=1) for free, _, _, c in f[2]] for f in found])
-    q = v / np.array([f[3] for f in found])[:, None]
-    primary, memberships = np.argmax(q.mean(axis=0)), [dummies(data[unit]) for unit in units]
-    between = [np.linalg.matrix_rank(x) + z.shape[1] - np.linalg.matrix_rank(np.hstack([x, z])) for z in memberships]
-    df = np.array([[1 / np.sum((1 - 1 / c) ** 2) - 1 for *_, c in f[2]] for f in found])
-    df = len(rows) * np.minimum(df, [z.shape[1] - n for z, n in zip(memberships, between)])
-    w = np.sqrt(1 - 1 / np.maximum(np.maximum(q / (1 + np.sqrt(2 / df)), q.mean(axis=0)), 1) ** 2)
-    w[:, primary] = 1
-    stat, null = np.zeros(len(found)), np.zeros((signs[0].shape[1], len(found)))
-    for time, (b, contrast, scores, s) in enumerate(found):
-        least = s if len(units) > 1 else 0
-        stat[time] = (b[0] if len(b) == 1 else np.linalg.norm(b)) / np.sqrt(max(w[time] ** 2 @ v[time], least))
+        b, raw, scores = dense_scores(data.values[keep, time], x[keep], rows, z, g, levels, one["sigma"].item())
+        rho = overlaps / keep.mean()
+        s = max(raw - rho @ [own.v - own.modelled - raw for own in scores] / (1 - rho.sum()), raw / 5)
+        df = [min(m.any(axis=0).sum() - n, 1 / np.sum(u.share**2) - 1) for u, m, n in zip(scores, levels, between)]
+        found.append((b, s * (len(units) > 1), scores, [own.v for own in scores], df))
+    b, s, scores, v, df = zip(*found)
+    s, v, df = np.array(s), np.array(v), np.array(df)
+    w, restricted = np.ones(v.shape), [True]
+    if len(units) > 1:
+        pooled, mean_df = v.mean(axis=0) / s.mean(), df.mean(axis=0)
+        pooled /= min([1, *pooled[mean_df >= 8] / 0.7])
+        carried = mean_df.clip(8, 20) * pooled.clip(1) ** 4
+        carried /= carried.sum()
+        q = np.maximum(v / s[:, None] / (1 + np.minimum(2 * np.sqrt(2 / (k * df)), 1)), pooled.clip(1))
+        w, part = np.sqrt(1 - (1 - carried) / q**2), v.mean(axis=0) * (1 - (1 - carried) / pooled.clip(1) ** 2)
+        restricted = (part > part.sum() / 4) & ((pooled > 1.5) | (mean_df < 8))
+    stat, null = np.zeros(len(found)), np.zeros((len(signs[0]), len(found)))
+    for time in range(len(found)):
+        stat[time] = (b[time][0] if k == 1 else np.linalg.norm(b[time])) / np.sqrt(max(w[time] ** 2 @ v[time], s[time]))
         for r in range(len(null)):
             top, bottom = 0, 0
-            for u, (free, restricted, h, c) in enumerate(scores):
-                psi = signs[u][:, r, None] * (restricted if u == primary else free)
-                top = top + w[time, u] * psi.sum(axis=0) @ contrast
-                bottom += w[time, u] ** 2 * c @ np.sum((psi @ contrast - h @ psi.sum(axis=0)) ** 2, axis=1)
-            null[r, time] = (top[0] if len(b) == 1 else np.linalg.norm(top)) / np.sqrt(max(bottom, least))
+            for u, own in enumerate(scores[time]):
+                psi = signs[u][r, :, None] * (
+                    own.restricted if restricted[u] else own.free / np.sqrt(own.left)[:, None]
+                )
+                top = top + w[time, u] * psi.sum(axis=0)[:k]
+                bottom += w[time, u] ** 2 * np.sum((psi[:, :k] - own.h @ psi.sum(axis=0)) ** 2 / own.left[:, None])
+            null[r, time] = (top[0] if k == 1 else np.linalg.norm(top)) / np.sqrt(max(bottom, s[time]))
     return stat, null
 
 
@@ -91,7 +110,7 @@ def dense_null(data, fit, x, rows, units, slope_of, signs):
     ],
 )
 def test_matches_the_dense_definition(random, units, slope_of, term, missing):
-    data = crossed(3, {"time": 4})
+    data = crossed(3, {"time": 4}, n_subjects=12)
     if missing:
         data[::7, 1] = np.nan
         data[(data["subject"] == "s02").values, 2] = np.nan
@@ -138,11 +157,8 @@ def test_a_nested_factor_is_not_flipped_and_without_factors_trials_are():
     null = data.lmm.permute(data.lmm.fit("~ a + x"), terms="x")
     x = np.column_stack([np.ones(len(data)), data["a"] == "a2", data["x"]])
     expected = sm.OLS(data.values[:, 0], x).fit()
-    weights = np.linalg.pinv(x)[2]
-    leverage = weights**2 / np.sum(weights**2)
-    robust = np.sqrt(np.sum((weights * expected.resid) ** 2 / (1 - leverage)))
     assert null.attrs["resampled_units"] == "trial"
-    assert null["stat"][0, 0] == pytest.approx(expected.params[2] / robust)
+    assert null["stat"][0, 0] == pytest.approx(expected.params[2] / expected.HC2_se[2], rel=1e-3)
 
 
 def test_a_contrast_is_tested_like_the_term_that_it_equals():
@@ -165,14 +181,8 @@ def test_a_drawn_seed_is_recorded_and_more_resamples_extend_fewer():
     assert len(np.unique(longer["null"][:, 0, 0])) > 1400
 
 
-def test_warnings_for_few_levels_small_groups_and_untestable_features():
-    data = crossed(n_subjects=5)
-    with pytest.warns(xlmm.ValidityWarning, match="5 levels of 'subject'.*cannot reach 0.05"):
-        result = (data + 9 * (data["a"] == "a2")).lmm.test("~ a + (1|subject)", correction="none")
-    assert result["p"].min() == 2 / 32
+def test_a_feature_that_one_level_determines_has_no_test():
     data = crossed(n_subjects=14)
-    with pytest.warns(xlmm.ValidityWarning, match="Only 7 levels of 'subject' are in one group of group"):
-        data.lmm.test("~ a * group + (1|subject)", n_resamples=9)
     data = data.assign_coords(alone=data["subject"] == "s00")
     with pytest.warns(xlmm.ValidityWarning) as caught:
         result = data.lmm.test("~ alone + (1|subject)", terms={"one subject's mean": [1, 1]}, n_resamples=9)

@@ -51,6 +51,8 @@ def outputs(eeg, null):
     return [
         *((dataset, []) for dataset in plain),
         (null, ["band"]),
+        (eeg.lmm.permute(eeg.lmm.fit("~ condition + (1|group/subject)"), n_resamples=19), ["band", "outer"]),
+        (eeg.lmm.intervals(fit, n_resamples=19), []),
         (eeg.lmm.influence(fit), []),
         (counts.lmm.fit(FORMULA, family="binomial", totals=np.full(len(eeg), 2)), ["glmm", "totals"]),
         (np.exp(eeg.isel(time=[0, 1]) / eeg.std()).lmm.fit(FORMULA, family="gamma"), ["glmm", "shape"]),

@@ -37,14 +37,13 @@ def test_power_of_the_two_stage_test_is_that_of_the_noncentral_t():
     np.testing.assert_allclose([cell["lower"], cell["upper"]], interval)
 
 
-def test_few_subjects_inflate_z_and_put_the_flip_out_of_reach():
+def test_few_subjects_inflate_z_but_not_the_flip():
     tests = ["z", "satterthwaite", "two_stage", "flip"]
     grid = sim.power(WITHIN, SLOPES, subjects=[4, 8], items=40, effect=0, tests=tests, seed=0).squeeze()
     assert not grid.attrs["has_effect"]
     assert grid["power"].sel(test="z", n_subjects=4) > 0.1
-    assert grid["reachable"].sel(n_subjects=4).values.tolist() == [True, True, True, False]
-    assert grid["power"].sel(test="flip", n_subjects=4) == 0
-    assert abs(grid["power"].sel(test=tests[1:], n_subjects=8) - 0.05).max() < 0.025
+    assert grid["reachable"].all()
+    assert abs(grid["power"].sel(test=tests[1:]) - 0.05).max() < 0.025
 
 
 def test_a_replicate_in_a_batch_gets_the_p_that_it_gets_alone():
@@ -167,7 +166,7 @@ def test_figures_show_the_grid():
     options = {"subjects": [4, 10, 30], "items": [4, 30], "tests": ["flip", "z"], "n_runs": 100, "seed": 0}
     grid = sim.power(WITHIN, SLOPES, **options)
     contours, difference, curve = Figure().subplots(3)
-    plot.power_contours(grid, "flip", ax=contours)
+    plot.power_contours(grid.assign(reachable=grid["reachable"] & (grid["n_subjects"] > 4)), "flip", ax=contours)
     assert [text.get_text() for text in contours.texts] == ["80%"]
     assert contours.lines[0].get_xdata().tolist() == [4, 4]
     plot.power_difference(grid, "z", "flip", ax=difference)

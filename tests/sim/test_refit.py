@@ -38,7 +38,7 @@ def test_resamples_are_those_of_statsmodels_refits():
     random = modes[subject, 0] + modes[subject, 1] * table["c"].values
     residuals = fitted.resid.values * np.sqrt(fitted.scale) / fitted.resid.values.std()
     levels, trials = draws.signs(3, range(2), [10, len(table)])
-    expected = [fit(2 + random * a[subject] + residuals * b).tvalues["c"] for a, b in zip(levels.T, trials.T)]
+    expected = [fit(2 + random * a[subject] + residuals * b).tvalues["c"] for a, b in zip(levels, trials)]
     assert refits.observed[0] == pytest.approx(fitted.tvalues["c"], rel=2e-3)
     np.testing.assert_allclose(refits.resample(3, range(2), np.array([0]))[:, 0], expected, rtol=5e-3)
 

@@ -1,91 +1,77 @@
-"""Scores per level of the resampled factors, and their sign flips.
+"""Scores per level of the resampled factors, and their sign flips. docs/method.md defines the symbols.
 
-`influence` is the (coefficient, column of D, feature) array W, with which trial i's share of the GLS estimate is
-A_i = weight_i W D_i. Residuals are NaN where a trial is missing, and have been multiplied by the weights.
+Inner loops run along features. `influence` is the matrix W with which trial i's share of the GLS estimate is
+A_i = W D_i times its residual. Residuals are NaN where a trial is missing, and have been multiplied by the weights.
 """
 
 import numpy as np
 
-from xlmm._kernels.compile import inner, kernel
+from xlmm._kernels.compile import kernel
 
-
-@inner
-def _trial_influence(index: np.ndarray, value: np.ndarray, i: int, influence: np.ndarray, out: np.ndarray) -> None:
-    for j in range(out.shape[0]):
-        for f in range(out.shape[1]):
-            out[j, f] = 0.0
-        for entry in range(index.shape[1]):
-            column, x = index[i, entry], value[i, entry]
-            for f in range(out.shape[1]):
-                out[j, f] += x * influence[j, column, f]
+_TRIALS_PER_PRODUCT = 16  # their rows of A stay in the first-level cache
 
 
 @kernel
-def level_scores(
+def level_sums(
+    order: np.ndarray,
+    bounds: np.ndarray,
     residuals: np.ndarray,
     weights: np.ndarray,
     index: np.ndarray,
     value: np.ndarray,
     influence: np.ndarray,
     coefficients: np.ndarray,
-    levels: np.ndarray,
     kept: np.ndarray,
-    n_levels: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Per level, the sums of A_i e_i and of A_i X_i'.
+    pairs: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Per level, the sums of A_i e_i (level, row, feature) and of X_i A_i' (level, column of X, row * feature).
 
-    `levels` (trial, unit) numbers the levels of all units in one sequence. For a unit, e is the conditional
-    residual with the entries of D marked in `kept` (unit, entry) added back. One row of `weights` serves all trials.
+    Level g has the trials `order[bounds[g]:bounds[g + 1]]`. `influence` is (column of D, row * feature). e is the
+    conditional residual r with the entries of Z that `kept` marks added back. One row of `weights` serves all trials.
+    The third array has, for each of `pairs` of rows (j, m), the sum over all trials of A_ij A_im r_i².
     """
-    p, width = influence.shape[0], residuals.shape[1]
-    psi, h = np.zeros((n_levels, p, width)), np.zeros((n_levels, p, p, width))
-    a, w, r, e = np.zeros((p, width)), np.zeros(width), np.zeros(width), np.zeros(width)
-    for i in range(residuals.shape[0]):
-        row = min(i, weights.shape[0] - 1)
-        for f in range(width):
-            x, weight = residuals[i, f], weights[row, f]
-            r[f], w[f] = (x if x == x else 0.0), (weight if x == x else 0.0)
-        _trial_influence(index, value, i, influence, a)
-        for unit in range(levels.shape[1]):
-            level = levels[i, unit]
-            for f in range(width):
-                e[f] = r[f]
-            for entry in range(index.shape[1] - p):
-                if kept[unit, entry]:
-                    column, z = index[i, entry], value[i, entry]
-                    for f in range(width):
-                        e[f] += z * w[f] * coefficients[column, f]
-            for j in range(p):
-                for f in range(width):
-                    psi[level, j, f] += a[j, f] * e[f]
+    width, n_random, size = residuals.shape[1], kept.shape[0], influence.shape[1]
+    p, n_rows, n_levels = index.shape[1] - n_random, size // width, bounds.shape[0] - 1
+    psi, h = np.zeros((n_levels, n_rows, width)), np.zeros((n_levels, p, size))
+    squares, product, fixed = np.zeros((pairs.shape[0], width)), np.zeros((p, size)), influence[-p:]
+    x, flat = np.zeros((_TRIALS_PER_PRODUCT, p)), np.zeros((_TRIALS_PER_PRODUCT, size))
+    a, w, e = flat.reshape((_TRIALS_PER_PRODUCT, n_rows, width)), np.zeros(width), np.zeros(width)
+    for g in range(n_levels):
+        for first in range(bounds[g], bounds[g + 1], _TRIALS_PER_PRODUCT):
+            count = min(_TRIALS_PER_PRODUCT, bounds[g + 1] - first)
+            for t in range(count):
                 for m in range(p):
-                    x = value[i, index.shape[1] - p + m]
+                    x[t, m] = value[order[first + t], n_random + m]
+            np.dot(x[:count], fixed, flat[:count])
+            for t in range(count):
+                i = order[first + t]
+                row = min(i, weights.shape[0] - 1)
+                for f in range(width):
+                    r, weight = residuals[i, f], weights[row, f]
+                    e[f], w[f] = (r if r == r else 0.0), (weight if r == r else 0.0)
+                for entry in range(n_random):
+                    column, z = index[i, entry], value[i, entry]
+                    for f in range(size):
+                        flat[t, f] += z * influence[column, f]
+                for pair in range(pairs.shape[0]):
+                    one, other = pairs[pair, 0], pairs[pair, 1]
                     for f in range(width):
-                        h[level, j, m, f] += x * a[j, f] * w[f]
-    return psi, h
-
-
-@kernel
-def noise_share(
-    y: np.ndarray, own_index: np.ndarray, own_value: np.ndarray, coefficients: np.ndarray, index: np.ndarray,
-    value: np.ndarray, influence: np.ndarray,
-) -> np.ndarray:  # fmt: skip
-    """The sum over trials and over the rows of `influence` of (A_i noise_i)²; noise is y less a fit of its own."""
-    width = y.shape[1]
-    out, noise, a = np.zeros(width), np.zeros(width), np.zeros((influence.shape[0], width))
-    for i in range(y.shape[0]):
-        for f in range(width):
-            noise[f] = y[i, f]
-        for entry in range(own_index.shape[1]):
-            column, weight = own_index[i, entry], own_value[i, entry]
-            for f in range(width):
-                noise[f] -= weight * coefficients[column, f]
-        _trial_influence(index, value, i, influence, a)
-        for j in range(a.shape[0]):
-            for f in range(width):
-                x = a[j, f] * noise[f]
-                out[f] += x * x if x == x else 0.0
-    return out
+                        squares[pair, f] += a[t, one, f] * a[t, other, f] * (e[f] * e[f])
+                for entry in range(n_random):
+                    if kept[entry]:
+                        column, z = index[i, entry], value[i, entry]
+                        for f in range(width):
+                            e[f] += z * w[f] * coefficients[column, f]
+                for j in range(n_rows):
+                    for f in range(width):
+                        share = a[t, j, f]
+                        psi[g, j, f] += share * e[f]
+                        a[t, j, f] = share * w[f]
+            np.dot(x[:count].T, flat[:count], product)
+            for m in range(p):
+                for f in range(size):
+                    h[g, m, f] += product[m, f]
+    return psi, h, squares
 
 
 @kernel
@@ -107,72 +93,38 @@ def quantise(rows: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def flipped_statistics(
-    sums: np.ndarray,
-    first: int,
-    k: int,
-    weight: np.ndarray,
-    constant: np.ndarray,
-    quadratic: np.ndarray,
-    unflipped: np.ndarray,
-    least: np.ndarray,
-    stat: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Turn signed sums over levels into the (resample, feature) statistics of the features from `first` on.
+def add_flipped(
+    sums: np.ndarray, weight: np.ndarray, constant: np.ndarray, quadratic: np.ndarray, estimate: np.ndarray,
+    variance: np.ndarray,
+) -> None:  # fmt: skip
+    """Add one unit's part to the resampled `estimate` (k, resample, feature) and its `variance` (resample, feature).
 
-    `sums` (unit, feature, 2 p, resample) holds m, the flipped scores' sum whose first k entries are tested, and then
-    the vector l for which the variance is constant - 2 l' m + m' quadratic m. Where m is plus or minus `unflipped`,
-    no level was flipped against the others, and the observed `stat` is written so that the tie is exact.
+    `sums` (row, resample, feature) holds m, the flipped scores' sum whose first k entries are tested, and then the
+    vector l for which the unit's variance is constant - 2 l' m + m' quadratic m. Without those rows l is zero.
     """
-    p, count = sums.shape[2] // 2, sums.shape[3]
-    top, bottom, linear = np.zeros((k, count)), np.zeros(count), np.zeros(count)
-    for local in range(min(sums.shape[1], stat.shape[0] - first)):
-        f, floor = first + local, 0.0
-        for b in range(count):
-            bottom[b] = 0.0
-        for j in range(k):
-            for b in range(count):
-                top[j, b] = 0.0
-        for unit in range(sums.shape[0]):
-            w = weight[f, unit]
-            floor += w * w * constant[f, unit]
-            for j in range(p):
-                for b in range(count):
-                    linear[b] = -2.0 * sums[unit, local, p + j, b]
-                for m in range(p):
-                    entry = quadratic[f, unit, j, m]
-                    for b in range(count):
-                        linear[b] += entry * sums[unit, local, m, b]
-                for b in range(count):
-                    bottom[b] += w * w * linear[b] * sums[unit, local, j, b]
-            for j in range(k):
-                for b in range(count):
-                    top[j, b] += w * sums[unit, local, j, b]
-        if k > 1:
-            for b in range(count):
-                linear[b] = 0.0
-            for j in range(k):
-                for b in range(count):
-                    linear[b] += top[j, b] * top[j, b]
-            for b in range(count):
-                top[0, b] = np.sqrt(linear[b])
-        for b in range(count):
-            linear[b] = top[0, b] / np.sqrt(max(floor + bottom[b], max(1e-7 * floor, least[f]))) + 0.0 * stat[f]
-        _write_ties(sums, local, unflipped[f], stat[f], k, linear)
-        for b in range(count):
-            out[b, f] = linear[b]
+    size, width = quadratic.shape[0], sums.shape[2]
+    for b in range(sums.shape[1]):
+        for f in range(width):
+            variance[b, f] += weight[f] * weight[f] * constant[f]
+        for j in range(estimate.shape[0]):
+            for f in range(width):
+                estimate[j, b, f] += weight[f] * sums[j, b, f]
+        for j in range(size):
+            for m in range(j + 1):
+                times = 1.0 if m == j else 2.0
+                for f in range(width):
+                    variance[b, f] += times * weight[f] * weight[f] * quadratic[j, m, f] * sums[j, b, f] * sums[m, b, f]
+        for j in range(sums.shape[0] - size):
+            for f in range(width):
+                variance[b, f] -= 2.0 * weight[f] * weight[f] * sums[size + j, b, f] * sums[j, b, f]
 
 
-@inner
-def _write_ties(sums: np.ndarray, local: int, unflipped: np.ndarray, stat: float, k: int, out: np.ndarray) -> None:
-    for unit in range(sums.shape[0]):
-        if unflipped[unit, 0] == unflipped[unit, 0]:
-            for b in range(out.shape[0]):
-                if abs(sums[unit, local, 0, b]) == abs(unflipped[unit, 0]):
-                    sign = 1.0 if sums[unit, local, 0, b] == unflipped[unit, 0] else -1.0
-                    same = True
-                    for j in range(unflipped.shape[1]):
-                        same = same and sums[unit, local, j, b] == sign * unflipped[unit, j]
-                    if same:
-                        out[b] = stat * sign if k == 1 else stat
+@kernel
+def studentise(estimate: np.ndarray, variance: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """The (resample, feature) estimates over the root of their variance or its floor; NaN where the floor is."""
+    out = np.zeros(variance.shape, np.float32)
+    for b in range(variance.shape[0]):
+        for f in range(variance.shape[1]):
+            bounded = variance[b, f] if variance[b, f] > floor[f] else floor[f]
+            out[b, f] = np.float32(estimate[b, f]) / np.sqrt(np.float32(bounded))
+    return out

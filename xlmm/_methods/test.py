@@ -38,6 +38,7 @@ def test(
     totals: Any = None,
     dim: str = "trial",
     weights: Any = None,
+    generalize_over: str | Sequence[str] | None = None,
     **options: Any,
 ) -> Any:
     """Find where and when effects hold: `fit`, `permute` and `correct` in one call.
@@ -46,7 +47,7 @@ def test(
     ----------
     data, formula, reml, family, totals, dim, weights
         As in `fit`.
-    terms, n_resamples, seed, scheme, within
+    terms, n_resamples, seed, scheme, within, generalize_over
         As in `permute`.
     correction, adjacency, **options
         As in `correct`, whose `method` is `correction` here.
@@ -54,7 +55,8 @@ def test(
     Returns
     -------
     xarray.Dataset
-        A result: `stat` and the corrected `p` over (term, features). A list of corrections gives a dict of results.
+        A result: `stat` and the corrected `p` over (term, features), and with the flip each term's `estimate` and its
+        95% simultaneous band, `lower` and `upper`. A list of corrections gives a dict of results.
 
     Examples
     --------
@@ -71,7 +73,8 @@ def test(
     prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights, defer=True)
     dims, settings = prepared.feature_dims, Options(**options)
     methods = check_methods(correction, settings, dims)
-    n_resamples, seed, scheme = check_n_resamples(n_resamples), settle_seed(seed), settle_scheme(scheme, within, False)
+    n_resamples, seed = check_n_resamples(n_resamples), settle_seed(seed)
+    scheme = settle_scheme(scheme, within, generalize_over, marginal=False)
     require_memory(
         400 * math.prod(data.sizes[d] for d in dims), "A result at this many features", "Crop or decimate them."
     )
@@ -80,7 +83,7 @@ def test(
     check_names(data, dims, "result", *methods, *["adjacency"] * bool(graphs))
     hypotheses = untestable.asked(prepared.design.coding, terms)
     prepared = weighed(prepared)
-    plan = make_plan(prepared.design, untestable.to_resample(hypotheses))
+    plan = make_plan(prepared.design, untestable.to_resample(hypotheses), generalize_over)
     paired = with_fit(prepared, fit_prepared(prepared, reml))
     null = advise_on_weights(paired, null_of(paired, plan, n_resamples, scheme, within, seed))
     null = untestable.restored(null, hypotheses)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -183,10 +184,16 @@ def apply_test(test: Any, fit: xr.Dataset, rows: Any, n_outputs: int, per_row: b
     )
 
 
+def check_level(level: Any) -> float:
+    """Refuse anything but a coverage."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level={level!r} is not a coverage. Pass a number between 0 and 1, such as 0.95.")
+    return float(level)
+
+
 def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -> xr.Dataset:
     """Estimates, tests and intervals for weights over (any dimensions, coef), which may begin with the features."""
-    if not 0 < level < 1:
-        raise ValueError(f"level={level!r} is not a coverage. Pass a number between 0 and 1, such as 0.95.")
+    check_level(level)
     dims = feature_dims(fit)
     over = [d for d in dims if d in weights.dims]
     own = weights.isel(dict.fromkeys(["coef", *over], 0), drop=True)

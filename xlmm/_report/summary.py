@@ -20,6 +20,7 @@ from xlmm._parallel.load import loaded
 from xlmm._report.card import with_card
 from xlmm._report.findings import Findings
 from xlmm._report.terms import statistic_name
+from xlmm._resampling.account import describe_flip, listed
 from xlmm._schema.layout import check_kind, feature_dims
 
 
@@ -79,10 +80,6 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     return with_card(paragraphs, dataset, maps, findings)
 
 
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
 def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     attrs, dims = dataset.attrs, feature_dims(dataset)
     coding = Coding.from_json(attrs["design"])
@@ -94,7 +91,7 @@ def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     counts = maps["n_obs"].values[maps["n_obs"].values > 0] if "n_obs" in maps else np.array([coding.n_trials])
     low, high = (int(counts.min()), int(counts.max())) if counts.size else (0, 0)
     trials = f"{low:,}" + f" to {high:,}" * (high > low) + f" of {coding.n_trials:,}" * (low < coding.n_trials)
-    groups = _listed([f"{count:,} levels of {name}" for name, count in coding.groups.items()])
+    groups = listed([f"{count:,} levels of {name}" for name, count in coding.groups.items()])
     model = family.model(bool(groups))
     return f"The {model} {attrs['formula']} was fitted by {criterion}{where} to {trials} trials" + (
         f" from {groups}." if groups else "."
@@ -106,8 +103,8 @@ def _aliased(coding: Coding) -> str:
         return ""
     untestable = [term for term in coding.untestable if term != INTERCEPT]
     return (
-        f" Since {coding.why_aliased}, the model left out {_listed(list(coding.aliased))}, and only the estimable part "
-        "of each term was tested" + f", of which {_listed(untestable)} had none" * bool(untestable) + "."
+        f" Since {coding.why_aliased}, the model left out {listed(list(coding.aliased))}, and only the estimable part "
+        "of each term was tested" + f", of which {listed(untestable)} had none" * bool(untestable) + "."
     )
 
 
@@ -140,10 +137,10 @@ def _tests(dataset: xr.Dataset) -> str:
     own = Coding.from_json(dataset.attrs["design"]).with_untestable().hypotheses
     terms = [term for term in _terms(dataset) if term in own and np.array_equal(tested[term], own[term])]
     contrasts = [term for term in _terms(dataset) if term not in terms]
-    of_contrasts = f"of the contrast{'s' * (len(contrasts) > 1)} {_listed(contrasts)}"
+    of_contrasts = f"of the contrast{'s' * (len(contrasts) > 1)} {listed(contrasts)}"
     if not terms:
         return f"Tests {of_contrasts}"
-    return f"Type III tests of {_listed(terms)}" + f", and tests {of_contrasts}," * bool(contrasts)
+    return f"Type III tests of {listed(terms)}" + f", and tests {of_contrasts}," * bool(contrasts)
 
 
 def _model_tests(dataset: xr.Dataset) -> str:
@@ -169,7 +166,7 @@ def _resampling(dataset: xr.Dataset) -> str:
     details, mixed = json.loads(dataset.attrs["resampling"]), bool(json.loads(dataset.attrs["design"])["groups"])
     if dataset.attrs["scheme"] == "labels":
         strata = {term: details["within"][term] for term in _terms(dataset)}
-        where = _listed([f"{f'within {_listed(own)}' if own else 'freely'} for {term}" for term, own in strata.items()])
+        where = listed([f"{f'within {listed(own)}' if own else 'freely'} for {term}" for term, own in strata.items()])
         compared = f"were compared with {_drawn(dataset)} in which the trials' labels were shuffled ({where})."
         if not mixed:
             return f"Least-squares statistics {compared} This assumes that the trials are exchangeable."
@@ -178,27 +175,18 @@ def _resampling(dataset: xr.Dataset) -> str:
             f"{compared} This assumes that the predictor varies within every grouping factor and that its effect is "
             "the same at all their levels."
         )
-    units = _listed([f"each {name}" for name in details["levels"]])
-    reason = (
-        f"so that the inference extends to new levels of {_listed(list(details['levels']))} whether or not the "
-        "formula has the random slopes that the data have"
-        if mixed
-        else "as the model has no grouping factor and its trials count as independent"
-    )
-    return (
-        f"{_tests(dataset)} used {_drawn(dataset)} of a studentised wild cluster bootstrap, which flips the "
-        f"sign of the score of {units}, {reason}."
-    )
+    how = describe_flip(details, _terms(dataset))
+    return f"{_tests(dataset)} used {_drawn(dataset)} of a studentised wild cluster bootstrap{how}"
 
 
 def _correction(dataset: xr.Dataset, options: dict[str, Any]) -> str:
     record, hypotheses = CORRECTIONS[dataset.attrs["correction"]], json.loads(dataset.attrs["hypotheses"])
     thresholds = sorted(np.ravel(dataset.data_vars.get("threshold", [])))
-    shown = _listed(list(dict.fromkeys(f"{value:.2f}" for value in thresholds))) or "a threshold"
+    shown = listed(list(dict.fromkeys(f"{value:.2f}" for value in thresholds))) or "a threshold"
     text = record.sentence.format(**options, thresholds=shown, source=_source(dataset, options))
     sides = "two-sided" if options["tail"] == "two-sided" else f"one-sided ({options['tail']})"
     if wide := [term for term in _terms(dataset) if len(hypotheses[term]) > 1]:
-        sides += f" (without direction for {_listed(wide)}, of several columns)"
+        sides += f" (without direction for {listed(wide)}, of several columns)"
     if options["across_terms"] and len(hypotheses) > 1:
         family = f"the terms were corrected together, by {record.across_terms}"
     elif record.adjust or not record.pointwise:

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from xlmm._parallel.memory import require_memory
 
@@ -38,25 +39,35 @@ def blocks(n_resamples: int, n_features: int) -> list[range]:
     return [range(first, min(first + size, n_resamples)) for first in range(0, n_resamples, size)]
 
 
-def uniforms(seed: int, resamples: range, count: int) -> np.ndarray:
+def uniforms(seed: int, resamples: range, count: int, *stream: int) -> np.ndarray:
     """A (resample, count) array of uniform numbers."""
     groups = range(resamples.start // _GROUP, (resamples.stop - 1) // _GROUP + 1)
-    drawn = np.concatenate([np.random.default_rng([seed, group]).random((_GROUP, count)) for group in groups])
+    drawn = np.concatenate([np.random.default_rng([seed, own, *stream]).random((_GROUP, count)) for own in groups])
     return drawn[resamples.start % _GROUP :][: len(resamples)]
+
+
+def rotates(n_levels: int) -> bool:
+    """Whether a unit has so few levels that no sign flip could give a two-sided p of 0.05."""
+    return n_levels <= 5
 
 
 def enumerates(levels: Sequence[int], n_resamples: int) -> bool:
     """Whether all sign patterns are used, in place of random ones."""
-    return len(levels) == 1 and levels[0] < 63 and 2 ** levels[0] <= n_resamples
+    return len(levels) == 1 and not rotates(levels[0]) and levels[0] < 63 and 2 ** levels[0] <= n_resamples
 
 
 def signs(seed: int, resamples: range, levels: Sequence[int], exact: bool = False) -> list[np.ndarray]:
-    """For each unit, a (level, resample) array of plus and minus one. The first exact pattern is all plus."""
+    """For each unit, a (resample, level) array of plus and minus one. The first exact pattern is all plus."""
     if exact:
-        minus = (np.array(resamples) >> np.arange(levels[0])[:, None]) & 1
+        minus = (np.array(resamples)[:, None] >> np.arange(levels[0])) & 1
     else:
-        minus = uniforms(seed, resamples, sum(levels)).T < 0.5
-    return np.split(np.ascontiguousarray(1 - 2 * minus, dtype=np.float32), np.cumsum(levels)[:-1])
+        minus = uniforms(seed, resamples, sum(levels)) < 0.5
+    return np.split(1 - 2 * minus.astype(np.int8), np.cumsum(levels)[:-1], axis=1)
+
+
+def normals(seed: int, resamples: range, count: int, *stream: int) -> np.ndarray:
+    """A (resample, count) array of normal numbers, independent of the signs and of any other stream."""
+    return special.ndtri(uniforms(seed, resamples, count, *stream, 1).clip(1e-300))
 
 
 def permutations(keys: np.ndarray, strata: np.ndarray) -> np.ndarray:

@@ -1,161 +1,178 @@
 """The score flip: a studentised wild cluster bootstrap for crossed factors. docs/method.md gives the steps."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
-from scipy import special
 
-from xlmm._kernels.scores import flipped_statistics, quantise
-from xlmm._model.wald import f_tail
-from xlmm._resampling.plan import Plan
-from xlmm._resampling.scores import TermScores, UnitScores, score_blocks
+from xlmm._kernels.scores import add_flipped, quantise, studentise
+from xlmm._resampling import rotation
+from xlmm._resampling.refits import Refit
+from xlmm._resampling.rotation import Rotated
+from xlmm._resampling.scores import TermScores, UnitScores
+from xlmm._resampling.weighting import Variances, Weighed
 
-_SUMS_IN_CACHE = 2**17
+_FEATURES_IN_CACHE, _VALUES_IN_CACHE = 128, 2**14
+_Features = TypeVar("_Features")
 
 
-class Packed(NamedTuple):
-    """One unit's scores, arranged so that a resample is one product with its signs."""
+class Flipped(NamedTuple):
+    """Levels' scores, arranged so that a resample is one product with its signs. See `add_flipped`."""
 
-    rows: np.ndarray  # (feature, 2 p, level), float32
+    rows: np.ndarray  # (feature, r or 2 r, level), float32
     constant: np.ndarray
-    quadratic: np.ndarray  # (feature, p, p)
+    quadratic: np.ndarray  # (feature, r, r)
+
+
+Arranged: TypeAlias = Flipped | Rotated
 
 
 class Candidates(NamedTuple):
-    """A term's scores at some features, before it is known which unit is primary."""
+    """A term's scores at some features, before the whole map has said how the units count. Features come first."""
 
-    b: np.ndarray  # (feature, k)
-    v: np.ndarray  # (feature, unit)
-    q: np.ndarray  # (feature, unit); NaN for a lone unit, or where trial noise cannot be estimated
-    least: np.ndarray  # trial noise's share of the variance, or zero where q is NaN
-    df: np.ndarray  # (feature, unit)
-    spread: np.ndarray  # (feature, unit, k, k): the matrix whose trace is v
-    p_excess: np.ndarray  # of the hypothesis that the levels vary no more than the model says
-    restricted: list[Packed]
-    free: list[Packed]  # none for a lone unit
+    variances: Variances
+    scale: np.ndarray  # the model's standard error, for a term of one column
+    p_excess: np.ndarray
+    p_outer: np.ndarray
+    free: list[Arranged]  # per piece: for each unit its flipped levels, if any, and then each rotated set
+    restricted: list[Arranged | None]  # None where the free scores serve
 
 
 class Flip(NamedTuple):
-    """A term's observed statistic at some features, and all that resampling it needs."""
+    """All that resampling a term at some features needs."""
 
-    stat: np.ndarray
-    p_tail: np.ndarray  # two-sided, from a t or F distribution
-    p_excess: np.ndarray
-    weight: np.ndarray  # (feature, unit)
     k: int
-    rows: list[np.ndarray]
-    constant: np.ndarray
-    quadratic: np.ndarray
-    unflipped: np.ndarray
-    least: np.ndarray
+    pieces: list[Arranged]
+    weight: np.ndarray  # (piece, feature)
+    floor: np.ndarray  # NaN where there is no statistic
+    tied: np.ndarray | None  # the observed statistic, if a pattern of equal signs must give it back exactly
 
 
-def candidates(plan: Plan, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> list[Candidates]:
-    """For each term, the scores of a (trial, feature) matrix, given the maps of its fit."""
-    by_term = zip(*([pack(scores) for scores in block] for block in score_blocks(plan, y, maps)))
-    return [_concatenate(parts) for parts in by_term]
+def pack(scores: TermScores, refits: Sequence[Refit], length: float = 1) -> Candidates:
+    """Reduce scores to what resampling needs. `length` is that of the term's row of weights on whitened beta."""
+    pieces: list[tuple[Arranged, Arranged | None]] = []
+    for unit, refit in zip(scores.units, refits):
+        if refit.flipped:
+            own = flipped_levels(unit, refit)
+            free = _flipped(own, own.errors, refit.even)
+            needless = refit.even and len(scores.units) > 1
+            pieces.append((free, None if needless else _flipped(own, own.restricted, refit.even)))
+        pieces += [rotation.arrange(unit, levels) for levels in refit.rotated]
+    observed = Variances.of(scores), length * scores.scale[:, 0, 0], scores.p_excess, scores.p_outer
+    return Candidates(*observed, [free for free, _ in pieces], [restricted for _, restricted in pieces])
 
 
-def pack(scores: TermScores) -> Candidates:
-    """Reduce scores to what resampling needs."""
-    units, k = scores.units, scores.b.shape[1]
-    v, df, expected = (np.column_stack([getattr(u, name) for u in units]) for name in ("v", "df", "expected"))
-    spread = np.stack([(u.free[:, :k] * u.c[:, None]) @ np.swapaxes(u.free[:, :k], 1, 2) for u in units], axis=1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        q = np.where(np.isfinite(scores.b[:, :1]), v / scores.s[:, None], np.nan)
-        p_excess = np.minimum(len(units) * special.chdtrc(k * df, k * df * v / expected).min(axis=1), 1)
-    packs = [_pack_unit(unit, len(units) > 1) for unit in units]
-    restricted, free = [p[0] for p in packs], [f for p in packs for f in p[1:]]
-    return Candidates(scores.b, v, q, np.nan_to_num(scores.s), df, spread, p_excess, restricted, free)
+def flipped_levels(unit: UnitScores, refit: Refit) -> UnitScores:
+    """The scores, with zero for the levels that are rotated."""
+    if not refit.rotated:
+        return unit
+    flips = ~np.isin(np.arange(unit.free.shape[2]), np.concatenate(refit.rotated))
+    return unit._replace(free=unit.free * flips, restricted=unit.restricted * flips, h=unit.h * flips)
 
 
-def pooled_q(q: np.ndarray, axis: int = 0) -> np.ndarray:
-    """The mean of q over the features where it is finite, or 1 if it is nowhere."""
-    finite = np.isfinite(q)
-    count = finite.sum(axis=axis)
-    return np.where(count > 0, np.where(finite, q, 0).sum(axis=axis) / np.maximum(count, 1), 1)
+def piece_units(refits: Sequence[Refit]) -> list[int]:
+    """The position among a term's units to which each piece belongs."""
+    return [position for position, refit in enumerate(refits) for _ in range(refit.flipped + len(refit.rotated))]
 
 
-def unit_weights(q: np.ndarray, q_mean: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each (feature, unit)'s weight, and whether it is primary. `q_mean` is per unit, or per feature and unit."""
-    q_mean = np.broadcast_to(q_mean, q.shape)
-    primary = np.argmax(q_mean, axis=1)[:, None] == np.arange(q.shape[1])
-    # A feature's own q counts only beyond one standard error of chance; below that it would only cost power.
-    weight = np.sqrt(1 - 1 / np.maximum(np.maximum(q / (1 + np.sqrt(2 / df)), q_mean), 1) ** 2)
-    return np.where(primary | np.isnan(weight), 1.0, weight), primary
+def join(parts: Sequence[_Features], order: np.ndarray | None = None) -> _Features:
+    """The candidates or scores of all these features, in turn or in the given order."""
+    first: Any = parts[0]
+    if first is None or (len(parts) == 1 and order is None):
+        return first
+    if isinstance(first, np.ndarray):
+        whole: Any = np.concatenate(cast(Any, parts))
+        return whole if order is None else whole[order]
+    fields: Any = [join(field, order) for field in zip(*cast(Any, parts))]
+    return fields if isinstance(first, list) else type(first)(*fields)
 
 
-def weigh(scores: Candidates, q_mean: np.ndarray) -> Flip:
-    """Choose the primary unit and the others' weights, which gives the observed statistic."""
-    k = scores.b.shape[1]
-    weight, primary = unit_weights(scores.q, q_mean, k * scores.df)
-    parts = weight**2 * scores.v
-    variance = np.where(parts.sum(axis=1) > 1e-16, parts.sum(axis=1), np.nan)
-    # A variance below that of trial noise alone is chance. Raising it, here and in every resample, trims the
-    # heavy tails that few levels give, which otherwise set the threshold for the whole map.
-    size = scores.b[:, 0] if k == 1 else np.linalg.norm(scores.b, axis=1)
-    stat = size / np.sqrt(np.maximum(variance, scores.least))
-    # The tail is referred to the fewer of the primary unit's and Welch's degrees of freedom, and, for a wide
-    # term, to as many columns as Box's correction for unequal variances leaves.
-    spread = np.sum(weight[..., None, None] ** 2 * scores.spread, axis=1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        df = np.minimum(scores.df[primary], variance**2 / np.sum(parts**2 / scores.df, axis=1))
-        p_tail = f_tail(stat**2, variance**2 / np.sum(spread**2, axis=(1, 2)), df)
-    packs = [_choose(primary[:, u], own, scores.free[u : u + 1]) for u, own in enumerate(scores.restricted)]
-    alone = primary & (np.count_nonzero(weight, axis=1) == 1)[:, None]
-    totals = np.stack([own.rows[:, : own.quadratic.shape[1]].sum(axis=2) for own in packs], axis=1)
-    return Flip(
-        stat,
-        p_tail,
-        np.where(np.isfinite(stat), scores.p_excess, np.nan),
-        weight,
-        k,
-        [own.rows for own in packs],
-        np.stack([own.constant for own in packs], axis=1),
-        np.stack([own.quadratic for own in packs], axis=1),
-        np.where(alone[..., None], totals, np.float32(np.nan)),
-        scores.least,
-    )
+def select(scores: Candidates, refits: Sequence[Refit], weighed: Weighed, restricted: np.ndarray | bool) -> Flip:
+    """Resample each unit's free or restricted scores; `restricted` may be over units, or over (feature, unit)."""
+    units = piece_units(refits)
+    chosen, weight = np.broadcast_to(restricted, weighed.weight.shape).T[units], weighed.weight.T[units].copy()
+    pieces = [_choose(*own) for own in zip(chosen, scores.restricted, scores.free)]
+    constants = [own.constant if isinstance(own, Flipped) else np.sum(own.z**2, axis=(1, 2)) for own in pieces]
+    # The second bound keeps rounding from making a variance negative.
+    floor = np.maximum(weighed.floor, 1e-7 * np.sum(weight**2 * constants, axis=0)) + 0 * weighed.stat
+    ties = len(pieces) == 1 and isinstance(pieces[0], Flipped) and chosen.any()
+    return Flip(scores.variances.b.shape[1], pieces, weight, floor, weighed.stat if ties else None)
 
 
-def resample(flip: Flip, signs: Sequence[np.ndarray]) -> np.ndarray:
-    """The (resample, feature) statistics, in float32, for each unit's (level, resample) signs."""
-    (n_features, height, _), count = flip.rows[0].shape, signs[0].shape[1]
-    step = min(n_features, max(8, _SUMS_IN_CACHE // (len(signs) * height * count)))
-    out, sums = np.empty((count, n_features), np.float32), np.empty((len(signs), step, height, count), np.float32)
-    for first in range(0, n_features, step):
-        for rows, own_signs, own_sums in zip(flip.rows, signs, sums):
-            part = rows[first : first + step].reshape(-1, len(own_signs))
-            np.matmul(part, own_signs, out=own_sums.reshape(-1, count)[: len(part)])
-        flipped_statistics(
-            sums, first, flip.k, flip.weight, flip.constant, flip.quadratic, flip.unflipped, flip.least, flip.stat, out
-        )
+def as_floats(multipliers: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """With the signs, which are kept in a byte each, ready for products."""
+    return [own.astype(np.float32) if own.dtype == np.int8 else own for own in multipliers]
+
+
+def resample(flip: Flip, multipliers: Sequence[np.ndarray]) -> np.ndarray:
+    """The (resample, feature) statistics, in float32, for each piece's multipliers."""
+    out = np.empty((len(multipliers[0]), len(flip.floor)), np.float32)
+    for resamples, features, estimate, variance, ties in _resampled(flip, multipliers):
+        size = estimate[0] if flip.k == 1 else np.sqrt(np.sum(estimate**2, axis=0))
+        own = studentise(size, variance, flip.floor[features])
+        if ties is not None and flip.tied is not None:
+            own = np.where(ties, flip.tied[features] * (ties if flip.k == 1 else 1), own)
+        out[resamples, features] = own
     return out
 
 
-def _pack_unit(unit: UnitScores, with_free: bool) -> list[Packed]:
-    n_features, k, p, n_levels = unit.h.shape
-    weighted = unit.h * unit.c[:, None, None]
+def errors(flip: Flip, multipliers: Sequence[np.ndarray]) -> np.ndarray:
+    """The (resample, feature) estimates of a term of one column, before they are studentised."""
+    out = np.empty((len(multipliers[0]), len(flip.floor)))
+    for resamples, features, estimate, _, _ in _resampled(flip, multipliers):
+        out[resamples, features] = estimate[0] + 0 * flip.floor[features]
+    return out
+
+
+def _resampled(
+    flip: Flip, multipliers: Sequence[np.ndarray]
+) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray, np.ndarray | None]]:
+    """For pieces that fit in the cache: where they lie, the estimates, their variances and any `_ties`."""
+    drawn = as_floats(multipliers)
+    width = -(-len(flip.floor) // -(-len(flip.floor) // _FEATURES_IN_CACHE))
+    step = _VALUES_IN_CACHE // width
+    for first in range(0, len(flip.floor), width):
+        features = slice(first, first + width)
+        units = [type(unit)(*(values[features] for values in unit)) for unit in flip.pieces]
+        for start in range(0, len(drawn[0]), step):
+            resamples, ties = slice(start, start + step), None
+            totals = np.zeros((flip.k + 1, len(drawn[0][resamples]), len(flip.floor[features])))
+            for unit, weight, own in zip(units, flip.weight, drawn):
+                if isinstance(unit, Rotated):
+                    estimate, variance = rotation.rotate(unit, own[resamples])
+                    totals[:-1] += weight[features] * estimate
+                    totals[-1] += weight[features] ** 2 * variance
+                    continue
+                sums, quadratic = own[resamples] @ unit.rows.transpose(1, 2, 0), np.ascontiguousarray(unit.quadratic.T)
+                add_flipped(sums, weight[features], unit.constant, quadratic, totals[:-1], totals[-1])
+                if flip.tied is not None:
+                    ties = _ties(sums[: len(quadratic)], unit.rows[:, : len(quadratic)].sum(axis=2).T)
+            yield resamples, features, totals[:-1], totals[-1], ties
+
+
+def _ties(sums: np.ndarray, unflipped: np.ndarray) -> np.ndarray | None:
+    """Plus or minus one where no level was flipped against the others, else zero; None if that is everywhere."""
+    if not (np.abs(sums[0]) == np.abs(unflipped[0])).any():
+        return None
+    return np.where((sums == unflipped[:, None]).all(axis=0), 1, -1 * (sums == -unflipped[:, None]).all(axis=0))
+
+
+def _flipped(unit: UnitScores, psi: np.ndarray, even: bool) -> Flipped:
+    n_features, k, _, n_levels = unit.h.shape
+    weighted = unit.h * unit.c_resampled[:, None, None]
     quadratic = np.sum(weighted @ np.swapaxes(unit.h, 2, 3), axis=1)
-    out = []
-    for psi in (unit.restricted, unit.free)[: 1 + with_free]:
-        rows = np.concatenate([psi, np.einsum("fag,fapg->fpg", psi[:, :k], weighted)], axis=1)
-        rows = quantise(rows.reshape(-1, n_levels)).reshape(n_features, 2 * p, n_levels)
-        out.append(Packed(rows, np.einsum("fg,fag,fag->f", unit.c, psi[:, :k], psi[:, :k]), quadratic))
-    return out
+    linear = np.einsum("fag,fajg->fjg", psi[:, :k], weighted)
+    if even:  # l is then a multiple of m
+        with np.errstate(invalid="ignore", divide="ignore"):
+            quadratic -= 2 * (linear @ np.swapaxes(psi, 1, 2)) / (psi @ np.swapaxes(psi, 1, 2))
+    rows = psi if even else np.concatenate([psi, linear], axis=1)
+    rows = quantise(np.ascontiguousarray(rows).reshape(-1, n_levels)).reshape(n_features, -1, n_levels)
+    return Flipped(rows, np.einsum("fg,fag,fag->f", unit.c_resampled, psi[:, :k], psi[:, :k]), quadratic)
 
 
-def _choose(primary: np.ndarray, restricted: Packed, free: list[Packed]) -> Packed:
-    if primary.all() or not primary.any():
-        return restricted if primary.all() else free[0]
-    return Packed(*(np.where(primary.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(restricted, free[0])))
-
-
-def _concatenate(parts: Sequence[Candidates]) -> Candidates:
-    def packs(lists: Sequence[list[Packed]]) -> list[Packed]:
-        return [Packed(*map(np.concatenate, zip(*unit))) for unit in zip(*lists)]
-
-    *arrays, restricted, free = zip(*parts)
-    b, v, q, least, df, spread, p_excess = map(np.concatenate, arrays)
-    return Candidates(b, v, q, least, df, spread, p_excess, packs(restricted), packs(free))
+def _choose(where: np.ndarray, restricted: Arranged | None, free: Arranged) -> Arranged:
+    if restricted is None or not where.any():
+        return free
+    if where.all():
+        return restricted
+    return type(free)(*(np.where(where.reshape(-1, *[1] * (a.ndim - 1)), a, b) for a, b in zip(restricted, free)))

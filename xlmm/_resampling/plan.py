@@ -1,8 +1,8 @@
 """What is tested and what is flipped: the part of resampling that all features share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,7 @@ from xlmm._design.design import Design
 from xlmm._design.grouping import GroupingFactor
 from xlmm._model.contrast import named_weights
 from xlmm._model.maps import default_terms
-from xlmm._resampling.noise import NoiseRegression
-
-TRIALS = "trial"
-
-
-@dataclass(frozen=True, eq=False)
-class Unit:
-    """A factor whose levels are flipped."""
-
-    name: str
-    codes: np.ndarray
-    n_levels: int
-    kept: list[int]  # places in the layout of the factors whose modes stay in its residuals
-    n_between: int  # the dimensions of X that are constant within its levels, at least one
+from xlmm._resampling.units import Unit, between_shares, default_factors, make_unit, named_factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,23 +34,29 @@ class Plan:
     design: Design
     terms: list[Term]
     units: list[Unit]
+    resampled: list[list[int]]  # for each term, the positions of its units
 
     @property
     def levels(self) -> list[int]:
         """The number of levels of each unit."""
         return [unit.n_levels for unit in self.units]
 
-    @cached_property
-    def noise(self) -> list[NoiseRegression]:
-        """Per term, the regression that isolates trial noise; only crossed units need it."""
-        groups = [(unit.name, unit.codes) for unit in self.units]
-        return [NoiseRegression(self.design.sparse.x, groups, term.columns) for term in self.terms]
+    def with_design(self, design: Design) -> "Plan":
+        """The same tests and units for a design that differs only in the values of X."""
+        return replace(self, design=design, terms=[_term(design, term.name, term.rows) for term in self.terms])
 
 
-def make_plan(design: Design, hypotheses: Mapping[str, np.ndarray] | None = None) -> Plan:
+def make_plan(design: Design, hypotheses: Mapping[str, np.ndarray] | None = None, generalize_over: Any = None) -> Plan:
     """Plan the tests of the given rows of coefficient weights, or of the model's terms."""
     hypotheses = resolve_terms(design.coding, None) if hypotheses is None else hypotheses
-    return Plan(design, [_term(design, name, rows) for name, rows in hypotheses.items()], _units(design))
+    terms = [_term(design, name, rows) for name, rows in hypotheses.items()]
+    if generalize_over is None:
+        by_term = [default_factors(design, partial(_is_within, design, term)) for term in terms]
+    else:
+        by_term = [named_factors(design, generalize_over)] * len(terms)
+    factors = sorted({factor for own in by_term for factor in own}, key=lambda factor: factor.name)
+    units = [make_unit(design, factor) for factor in factors] or [make_unit(design, None)]
+    return Plan(design, terms, units, [[factors.index(factor) for factor in own] or [0] for own in by_term])
 
 
 def resolve_terms(coding: Coding, terms: Any) -> dict[str, np.ndarray]:
@@ -92,6 +85,32 @@ def varies_within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.bincount(codes, differs)[codes] > 0
 
 
+def own_columns(design: Design, term: Term) -> np.ndarray:
+    """The predictors that a term or contrast is about, as (trial, column) values."""
+    if term.name in design.coding.hypotheses and np.array_equal(term.rows, design.hypothesis(term.name)):
+        return design.columns.matrix("sum")[:, design.columns.terms[term.name]]
+    return design.x[:, np.abs(term.rows).sum(axis=0) > 0]
+
+
+def has_slope(design: Design, term: Term, factor: GroupingFactor) -> bool:
+    """Whether a random effect is the within-level part of one of the term's columns, or shares its predictors."""
+    slopes = factor.z[:, np.ptp(factor.z, axis=0) > 0]
+    if not slopes.shape[1]:
+        return False
+    variables = set(term.name.split(":"))
+    if any({part.split("[")[0] for part in effect.split(":")} <= variables for effect in factor.effects):
+        return True
+    own, basis = own_columns(design, term), np.column_stack([np.ones(len(slopes)), slopes])
+    left = own - basis @ np.linalg.lstsq(basis, own, rcond=None)[0]
+    return bool((np.linalg.norm(left, axis=0) < 1e-6 * np.linalg.norm(own, axis=0)).any())
+
+
+def _is_within(design: Design, term: Term, factor: GroupingFactor) -> bool:
+    """Whether the term is estimated mostly within the factor's levels, and the formula has it the same in all."""
+    between = between_shares(term.columns, factor.codes, design.sparse.root)
+    return bool(between.max() < 0.5) and not has_slope(design, term, factor)
+
+
 def _match(term: Any, coding: Coding) -> str:
     def key(text: str) -> list[str]:
         return sorted("".join(text.replace("`", "").split()).split(":"))
@@ -111,23 +130,3 @@ def _term(design: Design, name: str, rows: np.ndarray) -> Term:
     basis, upper = np.linalg.qr(white.T, mode="complete")
     basis[:, 0] *= np.sign(upper[0, 0])
     return Term(name, rows, len(rows), basis.T, design.sparse.x @ basis[:, : len(rows)])
-
-
-def _units(design: Design) -> list[Unit]:
-    """The outermost grouping factors, in an order that does not depend on the formula's."""
-    n, p = design.x.shape
-    outermost: list[GroupingFactor] = []
-    for factor in sorted(design.factors, key=lambda f: (len(f.levels), len(f.name), f.name)):
-        if not any(factor.is_nested_in(other) for other in outermost):
-            outermost.append(factor)
-    units = []
-    for factor in sorted(outermost, key=lambda f: f.name):
-        kept = [place for place, f in enumerate(design.sparse.order) if design.factors[f].is_nested_in(factor)]
-        units.append(Unit(factor.name, factor.codes, len(factor.levels), kept, _n_between(design.sparse.x, factor)))
-    return units or [Unit(TRIALS, np.arange(n), n, [], p)]
-
-
-def _n_between(x: np.ndarray, factor: GroupingFactor) -> int:
-    sums = np.column_stack([np.bincount(factor.codes, column) for column in x.T])
-    between = sums.T @ (sums / np.bincount(factor.codes)[:, None]) / len(x)
-    return max(1, int(np.sum(np.linalg.eigvalsh(between) > 1 - 1e-9)))

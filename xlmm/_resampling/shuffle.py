@@ -13,7 +13,7 @@ from xlmm._design.table import group_codes, is_missing, require_columns
 from xlmm._model.pairing import without_modes
 from xlmm._model.wald import f_tail
 from xlmm._resampling.draws import permutations
-from xlmm._resampling.plan import Plan, Term, varies_within
+from xlmm._resampling.plan import Plan, Term, own_columns, varies_within
 
 
 class Marginal(NamedTuple):
@@ -31,18 +31,9 @@ class Strata(NamedTuple):
     codes: np.ndarray
 
 
-def own_columns(plan: Plan, term: Term) -> np.ndarray:
-    """The predictors that a term or contrast is about, as (trial, column) values."""
-    design = plan.design
-    if term.name in design.coding.terms and np.array_equal(term.rows, design.hypothesis(term.name)):
-        return design.columns.matrix("sum")[:, design.coding.terms[term.name]]
-    used = np.abs(term.rows).sum(axis=0) > 0
-    return design.x[:, used]
-
-
 def choose_strata(plan: Plan, term: Term, table: pd.DataFrame, within: str | Sequence[str] | None) -> Strata:
     """Within all grouping factors if the term varies there, else within subjects, else freely; or as told."""
-    design, values = plan.design, own_columns(plan, term)
+    design, values = plan.design, own_columns(plan.design, term)
     constant = design.sparse.constant
     if constant is not None and np.abs(term.rotation[: term.k] @ constant).max() > 1e-8:
         raise ValueError(

@@ -83,7 +83,7 @@ def power_contours(power: xr.Dataset, test: str | None = None, *, target: float 
     rows, columns = np.nonzero(~own["reachable"].values)
     if len(rows):
         places = surface["n_subjects"].values[columns], surface["n_items"].values[rows]
-        ax.plot(*places, "x", color="black", markersize=4, clip_on=False, label="too few levels to flip")
+        ax.plot(*places, "x", color="black", markersize=4, clip_on=False, label="too few resamples")
         ax.legend(loc="upper right", fontsize="small")
     _label_grid(ax)
     return ax

@@ -128,7 +128,7 @@ def power(
     -------
     Dataset
         Over (test, n_subjects, n_items): ``power`` with the ``lower`` and ``upper`` ends of its 95% Wilson
-        interval, ``reachable`` (false where there are too few levels to flip) and ``failed`` (the share of
+        interval, ``reachable`` (false where there are too few resamples for `alpha`) and ``failed`` (the share of
         p-values that are NaN, which count as not significant). On a map, a run counts if it finds a feature
         that has the effect, and ``familywise_error`` is how often it finds one that has none. If there is no
         effect anywhere, ``power`` is the type I error.
@@ -239,7 +239,7 @@ def _cell(
             wrong = found[..., ~true].any(axis=2)
             right = found[..., true].any(axis=2) if true.any() else wrong
             totals += np.sum([right, wrong, np.isnan(p).mean(axis=2)], axis=2)
-            reachable = np.array([analysis.least_p(test) <= alpha for test in study.tests])
+            reachable = np.full(len(study.tests), analysis.least_p() <= alpha)
             advance(p.shape[1])
     except ValueError as error:
         raise ValueError(f"With {size[0]} subjects and {size[1]} items: {error}") from error

@@ -17,8 +17,9 @@ from xlmm._methods.two_stage.stages import Stages, default_subjects, fit_two_sta
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._model.maps import Maps, default_terms
 from xlmm._model.wald import f_test
-from xlmm._resampling import draws, flip, shuffle
+from xlmm._resampling import draws, shuffle
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
+from xlmm._resampling.schemes import Flipper, Scheme, Shuffler, null_of_matrix
 from xlmm.sim._refit import Refits
 
 TESTS = ("two_stage", "z", "satterthwaite", "flip", "labels", "permutation")
@@ -77,14 +78,9 @@ class Analysis:
         design = build_design(f"~ 0 + {' + '.join(names)}", pd.DataFrame(x, columns=names))
         return make_plan(design, {self.term: rows}), to_subjects
 
-    def least_p(self, test: str) -> float:
-        """The smallest p that a test can be counted on to give."""
-        own_tail = self.corrector.pointwise
-        if test in ("z", "satterthwaite") or (own_tail and test == "two_stage"):
-            return 0.0
-        floor = 0.0 if own_tail else 1 / (self.corrector.n_resamples + 1)
-        plan = self.group_plan[0] if test == "two_stage" else self.plan
-        return floor if test in ("labels", "permutation") else max(floor, 2.0 ** (1 - min(plan.levels)))
+    def least_p(self) -> float:
+        """The smallest p that the tests can be counted on to give."""
+        return 0.0 if self.corrector.pointwise else 1 / (self.corrector.n_resamples + 1)
 
     def p_values(self, y: np.ndarray, tests: Sequence[str], seed: int, alpha: float = 1.0) -> dict[str, np.ndarray]:
         """Each test's p for the columns of y: the features of one map, or else runs of one feature each.
@@ -126,30 +122,17 @@ class Analysis:
         return self.corrector.p(Null(observed, p_tail, null, Counter(n_resamples, False)))
 
     def flip_null(self, plan: Plan, y: np.ndarray, maps: Maps, seed: int) -> Null:
-        (scores,) = flip.candidates(plan, y, maps)
-        # Runs must not inform each other, so q is pooled over one run's features only.
-        q_mean = flip.pooled_q(scores.q[None] if self.corrector.alone else scores.q)
-        state = flip.weigh(scores, q_mean)
-        exact = draws.enumerates(plan.levels, self.corrector.n_resamples)
-        counter = Counter(2 ** plan.levels[0] if exact else self.corrector.n_resamples, exact)
-        null = (
-            flip.resample(state, draws.signs(seed, block, plan.levels, exact))
-            for block in draws.blocks(counter.n_resamples, y.shape[1])
-        )
-        primary = plan.units[0 if self.corrector.alone else int(np.argmax(q_mean))]
-        df = max(primary.n_levels - primary.n_between, 1)
-        return Null(Observed(state.stat, len(self.rows), df, 0), state.p_tail, null, counter)
+        return self._null(Flipper.of(plan, self.corrector.n_resamples, seed), y, maps)
 
     @cached_property
-    def _strata(self) -> np.ndarray:
-        return shuffle.choose_strata(self.plan, self.plan.terms[0], self.table, None).codes
+    def _strata(self) -> shuffle.Strata:
+        return shuffle.choose_strata(self.plan, self.plan.terms[0], self.table, None)
 
     def label_null(self, y: np.ndarray, maps: Maps, seed: int) -> Null:
-        design, term, (n, p) = self.design, self.plan.terms[0], self.design.x.shape
-        state = shuffle.marginals(design, y, maps)
-        seen, counter = shuffle.observed(design, term, state), Counter(self.corrector.n_resamples, False)
-        null = (
-            shuffle.shuffled(design, term, self._strata, [state], draws.uniforms(seed, block, n))[0].astype(np.float32)
-            for block in draws.blocks(counter.n_resamples, max(y.shape[1], n))
-        )
-        return Null(Observed(seen["stat"], term.k, n - p, 0), seen["p_tail"], null, counter)
+        return self._null(Shuffler(self.plan, [self._strata], self.corrector.n_resamples, seed), y, maps)
+
+    def _null(self, scheme: Scheme, y: np.ndarray, maps: Maps) -> Null:
+        # Runs must not inform each other, so where columns are runs nothing is pooled over them.
+        seen, blocks = null_of_matrix(scheme, y, maps, separately=self.corrector.alone)
+        observed = Observed(seen["stat"], len(self.rows), float(seen["df_stat"]), 0)
+        return Null(observed, seen["p_tail"], blocks, Counter(scheme.n_resamples, scheme.exact))

@@ -1,5 +1,6 @@
 """König et al.'s cluster-based permutation test with mixed models, on labelled data."""
 
+import json
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ from xlmm._parallel.memory import require_memory
 from xlmm._parallel.tiles import Tiles
 from xlmm._resampling import draws, validity
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
+from xlmm._resampling.schemes import Flipper
 from xlmm._schema.layout import FROM_FIT
 from xlmm._warnings import ConvergenceWarning, ValidityWarning, warn
 
@@ -53,6 +55,7 @@ class _Tested(NamedTuple):
     numbers: np.ndarray  # each feature's cluster, from 1
     clusters: Maps  # `_CLUSTER_DIMS`, clusters first
     null: np.ndarray
+    p_outer: np.ndarray  # (feature, term)
 
 
 def cbpt(
@@ -73,6 +76,7 @@ def cbpt(
     totals: Any = None,
     dim: str = "trial",
     weights: Any = None,
+    generalize_over: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """Find clusters in which any fixed effect is significant, and test each as a whole (König et al.).
 
@@ -100,7 +104,7 @@ def cbpt(
         As for `xlmm.test`. By default, clusters span the dimensions that it names.
     across_channels
         Whether p holds over all the separate tests together, rather than for each.
-    terms, n_resamples, seed
+    terms, n_resamples, seed, generalize_over
         As for `xlmm.test`.
     reml, family, totals, dim, weights
         As for `xlmm.fit`. A cluster of 0s and 1s or of counts is refitted as a Poisson sum, and standard errors are
@@ -125,41 +129,45 @@ def cbpt(
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
     if weights is not None and null in PUBLISHED:
         raise ValueError(f"null={null!r} exchanges trials, and weights= says that they differ. Use null='flip'.")
+    if generalize_over is not None and null in PUBLISHED:
+        raise ValueError(f"null={null!r} exchanges trials, so generalize_over= has no say in it. Use null='flip'.")
     prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights)
-    plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms))
-    exact = null == "flip" and draws.enumerates(plan.levels, n_resamples)
-    count = 2 ** plan.levels[0] if exact else n_resamples
+    plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms), generalize_over)
+    flipper = Flipper.of(plan, n_resamples, seed)
+    count, exact = (flipper.n_resamples, flipper.exact) if null == "flip" else (n_resamples, False)
     settings = Settings(null, check_alpha(alpha), count, seed, exact, bool(reml), family, bool(across_channels))
     over = spanned_dims(data, dim, over, adjacency)
     selection, graphs, min_length = selection_for(data, dim, over, adjacency, min_length)
-    _check(plan, settings, len(selection.times))
+    _check(flipper, settings, len(selection.times))
     validity.warn_of_ignored_subjects(plan, prepared.table)
     dims = tuple(prepared.feature_dims)
     tiles = Tiles(dims, tuple((data.sizes[d],) if d in over else (1,) * data.sizes[d] for d in dims))
     if prepared.lazy:
         data = data.chunk(dict.fromkeys(over, -1))
     attempts = prepared.tile_totals(tiles)
-    work = Parts.held((plan, selection)).map(partial(_test, settings), tiles.matrices(data, dim), attempts)
+    work = Parts.held((flipper, selection)).map(partial(_test, settings), tiles.matrices(data, dim), attempts)
     tested = run(work, description="Testing clusters", in_memory=not prepared.lazy)[0]
     fit = _labelled_fit(prepared, settings, tiles, tested)
     _warn_of_failures(fit, settings, tested)
+    p_outer = np.vstack([own.p_outer for own in tested]).T
+    validity.warn_of_outer_differences(json.loads(flipper.attrs["resampling"]), [t.name for t in plan.terms], p_outer)
     parameters = {"null": null, "alpha": settings.alpha, "min_length": min_length, "over": over}
     parameters["across_channels"] = settings.across_channels
     variables = _variables(plan, settings, tiles, over, tested)
-    attrs = describe(plan, settings, data, dim, over, min_length)
+    attrs = describe(flipper, settings, data, dim, over, min_length)
     return build_result(fit, [term.name for term in plan.terms], variables, "cbpt", parameters, graphs, attrs)
 
 
-def _check(plan: Plan, settings: Settings, n_features: int) -> None:
+def _check(flipper: Flipper, settings: Settings, n_features: int) -> None:
+    plan = flipper.plan
     if settings.null == "flip":
-        p = plan.design.x.shape[1]
-        per_level = sum(8 * p * (term.k + 3 * min(len(plan.units), 2)) for term in plan.terms)
+        per_level = sum(8 * plan.design.x.shape[1] * (term.k + 6) for term in plan.terms)
         require_memory(
             per_level * sum(plan.levels) * n_features,
             f"Flipping {sum(plan.levels):,} levels at the {n_features:,} features that clusters span",
             "Crop or decimate the features.",
         )
-        validity.warn_of_flip(plan)
+        validity.warn_of_rotations(flipper)
     elif settings.null not in PUBLISHED:
         raise ValueError(f"null={settings.null!r} is not known. Use one of {['flip', *PUBLISHED]}.")
     elif settings.across_channels:
@@ -173,16 +181,18 @@ def _check(plan: Plan, settings: Settings, n_features: int) -> None:
         )
 
 
-def _test(settings: Settings, shared: tuple[Plan, Selection], y: np.ndarray, totals: np.ndarray | None) -> _Tested:
-    plan, selection = shared
+def _test(settings: Settings, shared: tuple[Flipper, Selection], y: np.ndarray, totals: np.ndarray | None) -> _Tested:
+    (flipper, selection), plan = shared, shared[0].plan
     trials, level = Trials(y, totals, settings.family), settings.alpha / len(plan.terms)
     maps = fit_columns(plan.design, trials, settings.reml)
     scaled = scaled_by_dispersion(maps)
     if settings.null == "flip":
-        flips = prepare_flips(plan, trials, maps, level)
-        stat, clusters, tests = observe(plan, flips, selection)
+        flips = prepare_flips(flipper, trials, maps, level)
+        stat, clusters, tests = observe(flips, selection)
+        p_outer = np.column_stack([term.p_outer for term in flips])
     else:
         stat, p = term_tests(plan.terms, scaled)
+        p_outer = np.full(p.shape, np.nan)
         clusters = selection.clusters(np.atleast_2d((p < level).any(axis=1)))
     means = aggregate(trials, clusters.features())
     if len(clusters.rows):
@@ -190,7 +200,7 @@ def _test(settings: Settings, shared: tuple[Plan, Selection], y: np.ndarray, tot
     else:
         refit = {name: values[:0] for name, values in maps.items()}
     if settings.null == "flip":
-        null = flip_null(plan, flips, selection, settings.n_resamples, settings.seed, settings.exact)
+        null = flip_null(flipper, flips, selection)
     else:
         tests, null = term_tests(plan.terms, refit), np.full(settings.n_resamples, np.nan)
         if (sums := sum_of_squares(plan.terms, tests.stat)).any():
@@ -200,7 +210,7 @@ def _test(settings: Settings, shared: tuple[Plan, Selection], y: np.ndarray, tot
     numbers[clusters.members] = np.repeat(1 + np.arange(len(clusters.rows)), np.diff(clusters.bounds))
     own = {"cluster_stat": sum_of_squares(plan.terms, tests.stat), "cluster_t": tests.stat, "cluster_p_term": tests.p}
     own |= {f"cluster_{name}": refit[name] for name in ("beta", "se", "n_obs")}
-    return _Tested({name: scaled[name] for name in _carried(settings)}, stat, numbers, own, null)
+    return _Tested({name: scaled[name] for name in _carried(settings)}, stat, numbers, own, null, p_outer)
 
 
 def _carried(settings: Settings) -> dict[str, tuple[str, ...]]:

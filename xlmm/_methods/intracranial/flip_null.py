@@ -1,9 +1,8 @@
 """The default null of the cluster test: flip the scores, select clusters again, and take the largest Σt².
 
 A cluster's estimate is the sum of its features' estimates at their fitted variances, so a level's score for the
-cluster is the sum of its scores for the features, and nothing is refitted. The observed statistics are those of
-the resample in which no sign is flipped. With crossed factors a feature's variance has trial noise's share as its
-floor; a cluster's has none, as that share would need the trials again.
+cluster is the sum of its scores for the features, and nothing is refitted. With crossed factors a feature's variance
+has trial noise's share as its floor; a cluster's has none, as that share would need the trials again.
 """
 
 from collections.abc import Sequence
@@ -16,13 +15,13 @@ from xlmm._kernels.cluster_scores import cluster_scores
 from xlmm._methods.intracranial.clusters import Clusters, Selection, TermTests, Trials, sum_of_squares
 from xlmm._model.families import family_of
 from xlmm._model.maps import Maps
-from xlmm._model.wald import f_tail
-from xlmm._resampling import draws, flip
-from xlmm._resampling.plan import Plan
-from xlmm._resampling.scores import TermScores, score_blocks
+from xlmm._resampling import draws, flip, rotation, weighting
+from xlmm._resampling.rotation import Rotated
+from xlmm._resampling.schemes import Flipper
+from xlmm._resampling.scores import TermScores
 
 
-class _UnitScores(NamedTuple):
+class _Levels(NamedTuple):
     """The arguments that `cluster_scores` takes for one unit."""
 
     psi: np.ndarray
@@ -35,84 +34,91 @@ class TermFlips(NamedTuple):
     """What resampling one term needs, at single features and in clusters."""
 
     stat: np.ndarray
-    runs: list[flip.Flip]  # of successive features
+    features: flip.Flip
     threshold: float
-    units: list[_UnitScores]
-    covariance: np.ndarray  # (feature, k, k): of what a feature adds to a cluster's estimate, by the model
+    estimate: np.ndarray  # (feature, k): what a feature adds to a cluster's estimate
+    covariance: np.ndarray  # (feature, k, k): of that, by the model
+    observed: list[_Levels]  # per unit
+    pieces: list[_Levels | Rotated]  # as in `features`
     df: np.ndarray  # (feature, unit)
-    primary: int
+    p_outer: np.ndarray
 
 
-def prepare_flips(plan: Plan, trials: Trials, maps: Maps, level: float) -> list[TermFlips]:
+def prepare_flips(flipper: Flipper, trials: Trials, maps: Maps, level: float) -> list[TermFlips]:
     """Each term's scores, and the threshold whose two-sided p is `level`."""
-    by_term: list[list[TermScores]] = [[] for _ in plan.terms]
-    packed: list[list[flip.Candidates]] = [[] for _ in plan.terms]
-    for block in score_blocks(plan, trials.y, maps):
-        for position, scores in enumerate(block):
-            packed[position].append(flip.pack(scores))
-            by_term[position].append(_in_single_precision(scores))
+    scores = [flip.join(blocks) for blocks in zip(*flipper.score_blocks(trials.y, maps))]
+    packed = flipper.pack(scores)
+    pooled = flipper.pool([flipper.summarise(packed)])
     counts = family_of(trials.family).sum_family is not None
-    return [_term_flips(plan, own, blocks, counts, level) for own, blocks in zip(packed, by_term)]
+    thresholds = np.sqrt(
+        special.fdtri([t.k for t in flipper.plan.terms], flipper.per_term(pooled)["df_stat"], 1 - level)
+    )
+    return [
+        _term_flips(flipper, term, *own, counts) for term, own in enumerate(zip(scores, packed, pooled, thresholds))
+    ]
 
 
-def observe(plan: Plan, terms: list[TermFlips], selection: Selection) -> tuple[np.ndarray, Clusters, TermTests]:
+def observe(terms: list[TermFlips], selection: Selection) -> tuple[np.ndarray, Clusters, TermTests]:
     """The (feature, term) statistics, their clusters, and each term's test in each cluster."""
     stat = np.column_stack([term.stat for term in terms])
     # Resamples are thresholded in single precision, and must agree with this where no sign is flipped.
     clusters = _select(terms, selection, list(stat.T[:, None].astype(np.float32)))
-    unflipped = [np.ones((1, count), np.float32) for count in plan.levels]
     stats, ps = [], []
     for term in terms:
-        own, spread = _cluster_statistics(term, clusters, unflipped)
+        spreads = [_summed(unit, clusters, np.ones((1, unit.psi.shape[2]), np.float32))[1] for unit in term.observed]
+        own, spread = _studentised(term, clusters, _sums(term.estimate, clusters), np.stack(spreads, axis=1))
+        df = _sums(term.df, clusters) / np.diff(clusters.bounds)[:, None]
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ps.append(weighting.combined_tail(np.einsum("cuaa->cu", spread), df, spread.sum(axis=1)).p(own))
         stats.append(own)
-        ps.append(_tail(term, clusters, own, spread))
     return stat, clusters, TermTests(np.column_stack(stats), np.column_stack(ps))
 
 
-def flip_null(
-    plan: Plan, terms: list[TermFlips], selection: Selection, n_resamples: int, seed: int, exact: bool
-) -> np.ndarray:
+def flip_null(flipper: Flipper, terms: list[TermFlips], selection: Selection) -> np.ndarray:
     """Each resample's largest Σt², or zero if it has no cluster."""
-    largest = np.zeros(n_resamples)
-    for block in draws.blocks(n_resamples, len(selection.times)):
-        signs = draws.signs(seed, block, plan.levels, exact)
-        maps = [np.hstack([flip.resample(run, signs) for run in term.runs]) for term in terms]
-        clusters = _select(terms, selection, maps)
-        by_resample = [np.ascontiguousarray(own.T) for own in signs]
-        stat = np.column_stack([_cluster_statistics(term, clusters, by_resample)[0] for term in terms])
-        np.maximum.at(largest, block.start + clusters.rows, sum_of_squares(plan.terms, stat))
+    largest = np.zeros(flipper.n_resamples)
+    for block in draws.blocks(flipper.n_resamples, len(selection.times)):
+        signs = draws.signs(flipper.seed, block, flipper.plan.levels, flipper.exact)
+        drawn = [flip.as_floats(flipper.multipliers(term, block, signs)) for term in range(len(terms))]
+        clusters = _select(terms, selection, [flip.resample(term.features, own) for term, own in zip(terms, drawn)])
+        stats = []
+        for term, own in zip(terms, drawn):
+            estimates, spreads = zip(*(_summed(piece, clusters, numbers) for piece, numbers in zip(term.pieces, own)))
+            stats.append(_studentised(term, clusters, np.sum(estimates, axis=0), np.stack(spreads, axis=1))[0])
+        np.maximum.at(largest, block.start + clusters.rows, sum_of_squares(flipper.plan.terms, np.column_stack(stats)))
     return largest
 
 
-def _in_single_precision(scores: TermScores) -> TermScores:
-    names = ("restricted", "h", "c", *["free"] * (len(scores.units) > 1))
-    units = [
-        unit._replace(**{"free": np.empty(0)} | {name: getattr(unit, name).astype(np.float32) for name in names})
-        for unit in scores.units
-    ]
-    return scores._replace(units=units)
-
-
 def _term_flips(
-    plan: Plan, candidates: list[flip.Candidates], blocks: list[TermScores], counts: bool, level: float
+    flipper: Flipper,
+    term: int,
+    scores: TermScores,
+    packed: flip.Candidates,
+    pooled: weighting.Pooled,
+    threshold: float,
+    counts: bool,
 ) -> TermFlips:
-    q_mean = flip.pooled_q(np.concatenate([own.q for own in candidates]))
-    runs, primary = [flip.weigh(own, q_mean) for own in candidates], int(np.argmax(q_mean))
-    stat, weight = np.concatenate([run.stat for run in runs]), np.concatenate([run.weight for run in runs])
+    refits, weighed = flipper.refits[term], weighting.weigh(packed.variances, pooled)
+    features = flip.select(packed, refits, weighed, pooled.restricted)
     # A signal's estimates add as they are, which gives the effect on its mean. Those of counts are weighted by
     # their information, which gives the score of their sum.
-    scale = np.concatenate([block.scale for block in blocks])
-    mix = np.swapaxes(np.linalg.inv(scale), 1, 2) if counts else scale
-    mix = np.where(np.isnan(stat)[:, None, None], np.nan, mix)
-    units = []
-    for u in range(len(plan.units)):
-        names = ("restricted" if u == primary else "free", "h", "c")
-        psi, h, c = (np.concatenate([getattr(block.units[u], name) for block in blocks]) for name in names)
-        units.append(_UnitScores(psi, h, np.sqrt(c), np.ascontiguousarray(mix * weight[:, u, None, None])))
-    df_by_unit = np.concatenate([own.df for own in candidates])
-    df = max(plan.units[primary].n_levels - plan.units[primary].n_between, 1)
-    threshold = float(np.sqrt(special.fdtri(runs[0].k, df, 1 - level)))
-    return TermFlips(stat, runs, threshold, units, mix @ np.swapaxes(mix, 1, 2), df_by_unit, primary)
+    mix = np.swapaxes(np.linalg.inv(scores.scale), 1, 2) if counts else scores.scale
+    mix = np.where(np.isnan(weighed.stat)[:, None, None], np.nan, mix)
+    weighted = [np.ascontiguousarray(mix * weight[:, None, None]) for weight in weighed.weight.T]
+    observed = [_Levels(unit.free, unit.h, np.sqrt(unit.c), own) for unit, own in zip(scores.units, weighted)]
+    pieces: list[_Levels | Rotated] = []
+    for u, piece in zip(flip.piece_units(refits), features.pieces):
+        if isinstance(piece, Rotated):
+            pieces.append(piece._replace(z=weighted[u] @ piece.z))
+        else:
+            unit = flip.flipped_levels(scores.units[u], refits[u])
+            psi = unit.restricted if pooled.restricted[u] else unit.errors
+            pieces.append(_Levels(psi, unit.h, np.sqrt(unit.c_resampled), weighted[u]))
+    estimate, covariance = (mix @ scores.b[..., None])[..., 0], mix @ np.swapaxes(mix, 1, 2)
+    df = packed.variances.df * pooled.df_ratio
+    return TermFlips(
+        weighed.stat, features, float(threshold), estimate, covariance, observed, pieces, df, scores.p_outer
+    )
 
 
 def _select(terms: list[TermFlips], selection: Selection, maps: Sequence[np.ndarray]) -> Clusters:
@@ -122,27 +128,33 @@ def _select(terms: list[TermFlips], selection: Selection, maps: Sequence[np.ndar
     return selection.clusters(selected)
 
 
-def _cluster_statistics(
-    term: TermFlips, clusters: Clusters, signs: Sequence[np.ndarray]
+def _sums(values: np.ndarray, clusters: Clusters) -> np.ndarray:
+    return np.add.reduceat(values[clusters.members], clusters.bounds[:-1])
+
+
+def _summed(piece: _Levels | Rotated, clusters: Clusters, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One piece's part of each cluster's estimate (cluster, k) and of its covariance (cluster, k, k)."""
+    if isinstance(piece, _Levels):
+        return cluster_scores(*clusters, multipliers, *map(np.ascontiguousarray, piece))
+    own = Rotated(_sums(piece.z, clusters), _sums(piece.space, clusters) / np.diff(clusters.bounds)[:, None, None])
+    normal = multipliers[clusters.rows]
+    estimate = (
+        np.einsum("cag,cg->ca", own.z, normal) / np.sqrt(np.einsum("cg,cgh,ch->c", normal, own.space, normal))[:, None]
+    )
+    rest = own.z @ np.swapaxes(own.z, 1, 2) - estimate[:, :, None] * estimate[:, None]
+    return estimate, rest / rotation.degrees_of_freedom(own)[:, None, None]
+
+
+def _studentised(
+    term: TermFlips, clusters: Clusters, estimate: np.ndarray, spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cluster's statistic and its (cluster, unit, k, k) covariances, for (resample, level) signs."""
-    estimates, spreads = zip(*(cluster_scores(*clusters, own, *unit) for own, unit in zip(signs, term.units)))
-    estimate, spread = np.sum(estimates, axis=0), np.stack(spreads, axis=1)
+    """Each cluster's statistic, and its (cluster, part, k, k) covariances on the statistic's scale."""
     if estimate.shape[1] > 1:
         # The columns of a wide term are made comparable as at a single feature, whatever their coding.
-        covariance = np.add.reduceat(term.covariance[clusters.members], clusters.bounds[:-1])
+        covariance = _sums(term.covariance, clusters)
         white = np.linalg.inv(np.linalg.cholesky(np.where(np.isnan(covariance), np.eye(estimate.shape[1]), covariance)))
         estimate = (white @ estimate[..., None])[..., 0]
         spread = white[:, None] @ spread @ np.swapaxes(white, 1, 2)[:, None]
     size = estimate[:, 0] if estimate.shape[1] == 1 else np.linalg.norm(estimate, axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
-        return size / np.sqrt(np.einsum("cuaa->c", spread)), spread
-
-
-def _tail(term: TermFlips, clusters: Clusters, stat: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The p of each cluster's statistic, on the degrees of freedom that `flip.weigh` gives a feature's."""
-    df = np.add.reduceat(term.df[clusters.members], clusters.bounds[:-1]) / np.diff(clusters.bounds)[:, None]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        shares = spread / np.einsum("cuaa->c", spread)[:, None, None, None]
-        welch = 1 / np.sum(np.einsum("cuaa->cu", shares) ** 2 / df, axis=1)
-        return f_tail(stat**2, 1 / np.sum(shares.sum(axis=1) ** 2, axis=(1, 2)), np.minimum(df[:, term.primary], welch))
+        return size / np.sqrt(np.abs(np.einsum("cuaa->c", spread))), spread

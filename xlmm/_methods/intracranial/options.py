@@ -15,7 +15,8 @@ from xlmm._correction.options import check_positive
 from xlmm._methods.intracranial.clusters import Selection
 from xlmm._methods.intracranial.published_null import PUBLISHED
 from xlmm._model.families import family_of
-from xlmm._resampling.plan import Plan
+from xlmm._resampling.account import describe_flip
+from xlmm._resampling.schemes import Flipper
 
 
 class Settings(NamedTuple):
@@ -107,10 +108,10 @@ def _by_dimension(adjacency: Any, over: list[str]) -> dict[str, Any]:
 
 
 def describe(
-    plan: Plan, settings: Settings, data: xr.DataArray, dim: str, over: list[str], min_length: float
+    flipper: Flipper, settings: Settings, data: xr.DataArray, dim: str, over: list[str], min_length: float
 ) -> dict[str, Any]:
     """A result's attrs, with the sentences of its methods paragraph."""
-    units, names = [unit.name for unit in plan.units], [term.name for term in plan.terms]
+    plan, names = flipper.plan, [term.name for term in flipper.plan.terms]
     level = f"{settings.alpha / len(names):.3g}" + f" ({settings.alpha:.3g} over {len(names)} terms)" * (len(names) > 1)
     text = (
         f"Following König et al., samples at which {' or '.join(names)} had p < {level} were joined into clusters "
@@ -127,8 +128,8 @@ def describe(
     if settings.null == "flip":
         text += (
             f". It was compared with the largest of each of {count} (seed {settings.seed}) of a studentised wild "
-            f"cluster bootstrap, which flips the sign of the score of each {' and each '.join(units)} at the fitted "
-            "variances and selects clusters again. "
+            f"cluster bootstrap{describe_flip(json.loads(flipper.attrs['resampling']), names)} The test keeps the "
+            "fitted variances and selects clusters again in every resample. "
         )
     else:
         text += ", with standard errors scaled by the dispersion" * family.fixed_dispersion
@@ -142,7 +143,7 @@ def describe(
         text += f" Each {separate} was tested on its own, {joint}."
     return {
         "scheme": settings.null,
-        "resampled_units": ", ".join(units) if settings.null == "flip" else "trial",
+        **(flipper.attrs if settings.null == "flip" else {"resampled_units": "trial"}),
         "n_resamples": settings.n_resamples,
         "seed": settings.seed,
         "exact": int(settings.exact),

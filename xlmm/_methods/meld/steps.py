@@ -13,8 +13,7 @@ from xlmm._design.design import Design
 from xlmm._design.variables import Factor
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._resampling.draws import permutations, uniforms
-from xlmm._resampling.plan import Plan, Term, varies_within
-from xlmm._resampling.shuffle import own_columns
+from xlmm._resampling.plan import Plan, Term, own_columns, varies_within
 
 FEWEST_SUBJECTS = 3
 FEWEST_TRIALS = 4  # below this, Fisher's z has no finite variance
@@ -111,7 +110,7 @@ def term_columns(plan: Plan, term: Term) -> np.ndarray:
 
     A factor of several levels gets one column for each, against the rest, so that their order does not matter.
     """
-    columns, values = plan.design.columns, own_columns(plan, term)
+    columns, values = plan.design.columns, own_columns(plan.design, term)
     if not np.array_equal(term.rows, plan.design.coding.hypotheses.get(term.name, ())):
         return term.columns
     if term.k == 1 or not all(isinstance(columns.values[v], Factor) for v in columns.variables[term.name]):

@@ -1,4 +1,4 @@
-"""The three validation studies of lmeEEG (Visalli et al., section 3), on our simulator."""
+"""lmeEEG's univariate study, and its shuffle against refitting (Visalli et al., section 3)."""
 
 import time
 import warnings
@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 import xlmm
-from benchmarks.validation.common import mean, parser, rate, table
+from benchmarks.validation.common import parser, rate, table
+from benchmarks.validation.lmeeeg_eeg import FORMULA, simulate
 from xlmm import sim
 from xlmm._design.design import build_design
 from xlmm._model.gaussian import fit_gaussian
@@ -16,7 +17,6 @@ from xlmm.sim._epochs import Simulator
 from xlmm.sim._replicates import Analysis, Corrector
 from xlmm.sim._space import Space
 
-EEG_FORMULA = "~ condition + (1|subject) + (1|item)"
 CODES = [-0.5, 0.5]
 
 
@@ -48,54 +48,17 @@ def univariate(runs, seed, batch=250):
     )
 
 
-def simulate_eeg(seed, noise_sd=2 / 3, sfreq=100):
-    """30 subjects x 10 items x 2 conditions x 50 epochs on 19 channels; the P3 is 0.2 µV larger in b."""
-    design = sim.Design(30, 10, within={"condition": ["a", "b"]}, repeats=50)
-    p3 = sim.Component(sim.hanning(0.3, 0.3), EEG_FORMULA, beta=[5, 0.2], sd={"subject": 1, "item": 1}, pattern="Fz")
-    noise = [sim.Noise(kind, noise_sd, spatial=0.1) for kind in ("white", "red")]
-    return sim.epochs(design, p3, noise, channels=19, times=(-0.1, 1 - 1 / sfreq), sfreq=sfreq, seed=seed)
-
-
-def eeg_study(runs, seed):
-    # The paper's noise "amplitude" of 2 µV may be a largest value, about three SDs, or an SD.
-    for noise_sd in (2 / 3, 2.0):
-        print(f"White and red noise of SD {noise_sd:.2f} µV each, {runs} runs")
-        eeg_scores(runs, seed, noise_sd)
-
-
-def eeg_scores(runs, seed, noise_sd):
-    corrections, found = {"tfce": "TFCE", "none": "none", "bonferroni": "Bonferroni", "fdr": "FDR"}, {}
-    for run in range(runs):
-        eeg = simulate_eeg([seed, run], noise_sd)
-        fit, size = xlmm.fit(eeg, EEG_FORMULA), abs(sim.truth(eeg)["beta"].isel(coef=1, drop=True))
-        for scheme, name in (("labels", "Label shuffle"), ("flip", "Flip")):
-            null = xlmm.permute(eeg, fit, n_resamples=500, scheme=scheme, seed=run)
-            for key, result in xlmm.correct(null, list(corrections) if scheme == "labels" else ["tfce"]).items():
-                core = (result["p"] <= 0.05).where(size >= size.max() / 2).mean()
-                scores = sim.scores(result, eeg).squeeze("term").assign(core=core)
-                found.setdefault(f"{name}, {corrections[key]}", []).append(scores)
-    print(f"{float(sim.truth(eeg)['effect'].sel(term='condition').mean()):.1%} of the features have the effect.\n")
-    measures = ("power", "precision", "false_positive_rate", "mcc", "core")
-    ours = (
-        [name, *(mean([one[m] for one in scores], bounds=(0, 1)) for m in measures)] for name, scores in found.items()
-    )
-    table(
-        ["Test and correction", "Power", "Precision", "False-positive rate", "MCC", "Power above half the peak"],
-        [["Paper: label shuffle, TFCE", "0.848", "0.858", "0.020", "0.833", "–"], *ours],
-    )
-
-
 def refit(n_permutations, seed):
     """The shuffle on marginal data, against a new mixed model at every feature for each of the same shuffles."""
-    eeg = simulate_eeg([seed, 0])
+    eeg = simulate([seed, 0])
     trials, y = eeg["trial"].to_dataframe().reset_index(drop=True), eeg.values.reshape(len(eeg), -1)
-    fit = xlmm.fit(eeg, EEG_FORMULA)
+    fit = xlmm.fit(eeg, FORMULA)
     null = xlmm.permute(xlmm.marginalize(eeg, fit), fit, n_resamples=n_permutations, seed=seed).compute()
     start, refitted = time.process_time(), []
-    plan = Analysis(trials, EEG_FORMULA, None, Corrector(None, xr.DataArray(0.0), 1)).plan
+    plan = Analysis(trials, FORMULA, None, Corrector(None, xr.DataArray(0.0), 1)).plan
     strata = shuffle.choose_strata(plan, plan.terms[0], trials, None).codes
     for order in draws.permutations(draws.uniforms(seed, range(n_permutations), len(y)), strata):
-        design = build_design(EEG_FORMULA, trials.assign(condition=trials["condition"].to_numpy()[order]))
+        design = build_design(FORMULA, trials.assign(condition=trials["condition"].to_numpy()[order]))
         refitted.append(fit_gaussian(design, y)["t"][:, 1])
     end = time.process_time()
     exact = null.assign(
@@ -120,13 +83,11 @@ def refit(n_permutations, seed):
 
 def main():
     options = parser(__doc__, runs=2000)
-    options.add_argument("--eeg-runs", type=int, default=5)
     options.add_argument("--permutations", type=int, default=500)
-    options.add_argument("--studies", nargs="+", choices=["univariate", "eeg", "refit"])
+    options.add_argument("--studies", nargs="+", choices=["univariate", "refit"])
     args = options.parse_args()
     warnings.simplefilter("ignore", xlmm.ConvergenceWarning)  # outside the P3 the true variances are zero
-    studies = {"univariate": (univariate, args.runs), "eeg": (eeg_study, args.eeg_runs)}
-    studies["refit"] = (refit, args.permutations)
+    studies = {"univariate": (univariate, args.runs), "refit": (refit, args.permutations)}
     for name in args.studies or studies:
         studies[name][0](studies[name][1], args.seed)
 

@@ -46,12 +46,14 @@ nav:
           - Time-frequency power: notebooks/04_time_frequency.md
           - How many subjects and items?: notebooks/06_power.md
           - Intracranial data: notebooks/07_intracranial.md
+          - Source space: notebooks/12_source_space.md
           - A region of interest: notebooks/09_roi.md
           - lmeEEG, step by step: notebooks/02_lmeeeg.md
           - MELD: notebooks/08_meld.md
   - Tasks:
       - Get data in:
           - Read your files: files.md
+          - Analyse source estimates: sources.md
           - Use the command line: command-line.md
           - Work with large data: large-data.md
       - Model and test:

@@ -15,6 +15,8 @@ from tests.io.brains import estimates, hemisphere, source_spaces, volume
 from tests.io.files import noise
 from xlmm._adjacency.graphs import resolve
 from xlmm._io import stream
+from xlmm._parallel.spill import Parked
+from xlmm._resampling import steps
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::xlmm.ConvergenceWarning")
 mne.set_log_level("error")
@@ -156,6 +158,17 @@ def test_a_saved_result_goes_back_to_mne_in_its_order(tmp_path, kind):
     assert mask[:12, 2].all() and mask.sum() < 20
     one = result.isel(source=0, time=1).lmm.to_mne()[0]
     assert (one.vertices[-1].tolist(), one.data.shape) == ([src[-1]["vertno"][-1]], (1, 1))
+
+
+def test_scores_that_wait_on_disk_give_the_same_result(tmp_path, monkeypatch):
+    expected = analysed(SURFACE)
+    written = []
+    monkeypatch.setattr(steps, "_MOST_IN_MEMORY", 0)
+    monkeypatch.setattr(steps, "Parked", lambda value: written.append(1) or Parked(value))
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        xr.testing.assert_identical(analysed(SURFACE), expected)
+    gc.collect()
+    assert len(written) == 2 and not list(tmp_path.iterdir())
 
 
 def test_label_time_courses():

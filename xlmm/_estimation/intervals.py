@@ -79,7 +79,7 @@ def intervals(
     plan = make_plan(paired.design, untestable.to_resample(hypotheses), generalize_over)
     names = [term.name for term in plan.terms]
     validity.warn_of_ignored_subjects(plan, paired.prepared.table)
-    flipper = steps.flipper_for(plan, steps.n_features(paired), n_resamples, seed)
+    flipper = steps.flipper_for(plan, paired, n_resamples, seed)
     places = [[names.index(name) for name in family if name in names] for family in families]
     parts: Any = steps.banded(steps.scored(flipper, paired), level, n_resamples, places if simultaneous else None)
     if not paired.lazy:

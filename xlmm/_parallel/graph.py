@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 from xlmm._kernels.stop import check_stop
 from xlmm._parallel.cluster import current_scheduler, open_client, run_on_cluster
 from xlmm._parallel.local import run_locally
+from xlmm._parallel.spill import fetched
 
 _HELD = "xlmm-held"
 _PROGRESS_DELAY = 0.5  # seconds of work before a bar appears
@@ -107,7 +108,7 @@ def _name(function: Callable[..., Any]) -> str:
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     check_stop()
     with single_threaded_blas():
-        return function(*arguments)
+        return function(*map(fetched, arguments))
 
 
 @cache

@@ -11,21 +11,23 @@ from typing import Any
 import dask.config
 import numpy as np
 
+_WHOLE_CHUNKS = "store the data in chunks that hold all trials"
+
 
 def directory() -> str:
     """Where temporary files go."""
     return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
-def require_disk(n_bytes: int) -> None:
+def require_disk(n_bytes: int, work: str = "Regrouping these data by feature", remedy: str = _WHOLE_CHUNKS) -> None:
     """Refuse work whose temporary files would not fit."""
     os.makedirs(directory(), exist_ok=True)
     free = shutil.disk_usage(directory()).free
     if n_bytes > free:
         raise ValueError(
-            f"Regrouping these data by feature needs {n_bytes / 1e9:.1f} GB of temporary files, and {directory()} "
+            f"{work} needs {n_bytes / 1e9:.1f} GB of temporary files, and {directory()} "
             f"has {free / 1e9:.1f} GB free. Choose another folder with "
-            "dask.config.set({'temporary-directory': ...}), or store the data in chunks that hold all trials."
+            f"dask.config.set({{'temporary-directory': ...}}), or {remedy}."
         )
 
 

@@ -16,6 +16,7 @@ from xlmm._model.pairing import Pair, pair
 from xlmm._model.prepare import MARGINAL
 from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.memory import require_memory
+from xlmm._parallel.spill import fetched
 from xlmm._parallel.tiles import Tiles, lazy_array
 from xlmm._resampling import draws, shuffle, steps, untestable, validity
 from xlmm._resampling.plan import Plan, make_plan
@@ -91,7 +92,7 @@ def null_of(paired: Pair, plan: Plan, n_resamples: int, scheme: str, within: Any
     check_names(paired.fit, paired.tiles.dims, "null")
     validity.warn_of_ignored_subjects(plan, paired.prepared.table)
     if scheme == "flip":
-        chosen: Scheme = steps.flipper_for(plan, steps.n_features(paired), n_resamples, seed)
+        chosen: Scheme = steps.flipper_for(plan, paired, n_resamples, seed)
     else:
         chosen = _shuffler_for(plan, paired, within, n_resamples, seed)
     null = _build_null(paired, chosen)
@@ -134,7 +135,7 @@ def _shuffler_for(plan: Plan, paired: Pair, within: Any, n_resamples: int, seed:
 def _build_null(paired: Pair, scheme: Scheme) -> xr.Dataset:
     plan, tiles, kind, n_terms = scheme.plan, paired.tiles, type(scheme), len(scheme.plan.terms)
     work = steps.scored(scheme, paired)
-    parts = [work.scheme.map(kind.observe, work.tiles, work.pooled), work.scheme.map(kind.per_term, work.pooled)]
+    parts = [steps.observed(work), work.scheme.map(kind.per_term, work.pooled)]
     if isinstance(scheme, Flipper):
         parts.append(steps.banded(work, _BAND_LEVEL, _BAND_RESAMPLES, [[term] for term in range(n_terms)]))
     if paired.lazy:
@@ -166,4 +167,6 @@ def _lazy_null(scheme: Scheme, held: Parts, tiles: Tiles, states: Parts) -> da.A
 
 def _null_block(tiles: Tiles, job: tuple[int, range], scheme: Scheme, states: list[Any]) -> np.ndarray:
     term, resamples = job
-    return tiles.assemble([own.T for own in scheme.draw(term, states, resamples)])[:, None]
+    # Parked states are fetched one at a time, as the flip comes to them.
+    in_turn: Any = map(fetched, states) if isinstance(scheme, Flipper) else states
+    return tiles.assemble([own.T for own in scheme.draw(term, in_turn, resamples)])[:, None]

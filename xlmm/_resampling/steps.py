@@ -11,14 +11,17 @@ import xarray as xr
 
 from xlmm._model.families import family_of
 from xlmm._model.pairing import Pair
+from xlmm._parallel.cluster import open_client
 from xlmm._parallel.graph import Parts
 from xlmm._parallel.memory import require_memory
+from xlmm._parallel.spill import Parked, require_disk
 from xlmm._parallel.tiles import lazy_array
 from xlmm._resampling import band, validity
 from xlmm._resampling.plan import Plan
 from xlmm._resampling.schemes import Flipper, Measured, Scheme
 
 BAND = ("estimate", "se", "lower", "upper")
+_MOST_IN_MEMORY = 2**28  # bytes of scores, for data that are not in memory themselves
 
 
 class Scored(NamedTuple):
@@ -27,25 +30,47 @@ class Scored(NamedTuple):
     scheme: Parts
     tiles: Parts
     pooled: Parts
+    on_disk: bool
 
 
-def flipper_for(plan: Plan, n_features: int, n_resamples: int, seed: int) -> Flipper:
+def flipper_for(plan: Plan, paired: Pair, n_resamples: int, seed: int) -> Flipper:
     """The flip, having refused one that is too large and warned of what it assumes."""
     flipper = Flipper.of(plan, n_resamples, seed)
-    require_memory(
-        flipper.bytes_per_feature() * n_features,
-        f"Flipping {sum(plan.levels):,} levels for {len(plan.terms)} terms at every feature",
-        "Test fewer terms at a time with terms=, or crop or decimate the features.",
-    )
+    size = flipper.bytes_per_feature() * n_features(paired)
+    work = f"Flipping {sum(plan.levels):,} levels for {len(plan.terms)} terms at every feature"
+    if _on_disk(flipper, paired):
+        require_disk(2 * size, work, "test fewer terms at a time with terms=")
+    else:
+        require_memory(size, work, "Test fewer terms at a time with terms=, or crop or decimate the features.")
     validity.warn_of_rotations(flipper)
     return flipper
 
 
+def _on_disk(scheme: Scheme, paired: Pair) -> bool:
+    """Whether the scores wait in temporary files. A cluster sees to its workers' memory itself."""
+    large = isinstance(scheme, Flipper) and scheme.bytes_per_feature() * n_features(paired) > _MOST_IN_MEMORY
+    return large and paired.lazy and open_client() is None
+
+
 def scored(scheme: Scheme, paired: Pair) -> Scored:
     """Score every tile, and pool over them."""
-    held, kind = Parts.held(scheme), type(scheme)
-    tiles = held.map(kind.score, paired.y, paired.maps)
-    return Scored(held, tiles, held.map(kind.pool, held.map(kind.summarise, tiles).gather()))
+    held, kind, on_disk = Parts.held(scheme), type(scheme), _on_disk(scheme, paired)
+    tiles = held.map(_score_to_disk if on_disk else kind.score, paired.y, paired.maps)
+    return Scored(held, tiles, held.map(kind.pool, held.map(kind.summarise, tiles).gather()), on_disk)
+
+
+def _score_to_disk(scheme: Scheme, *tile: Any) -> Parked:
+    return Parked(scheme.score(*tile))
+
+
+def observed(work: Scored) -> Parts:
+    """For each tile, what the scheme's `observe` gives."""
+    return work.scheme.map(partial(_observe, work.on_disk), work.tiles, work.pooled)
+
+
+def _observe(on_disk: bool, scheme: Scheme, scores: Any, pooled: Any) -> dict[str, Any]:
+    seen = scheme.observe(scores, pooled)
+    return seen | {"state": Parked(seen["state"])} if on_disk else seen
 
 
 def banded(work: Scored, level: float, limit: int, families: Sequence[Sequence[int]] | None) -> Parts:

@@ -135,18 +135,20 @@ def t_and_tfce(field, problem, n_resamples):
     return Counter(n_resamples, False).against(enhanced, tfce_maxima(t[1:], problem.graph, 2 / 3))
 
 
-def recovery(runs, seed, n_resamples=199):
+def recovery(runs, seed, default_only, n_resamples=199):
     yield "Data", "Runs", "Method", "Sensitivity", "Precision", "MCC", "Runs with a false feature"
     cases = [(10, 0.5, 0), (90, 0.5, 0), (10, 0.5, 1), ("dispersed", 0.9, 0)]
     for k, (pattern, slope, item_sd) in enumerate(cases):
         rng, scores = np.random.default_rng([2, k, seed]), {}
         for _ in range(count := runs if k == 0 else runs // 2):
             field, own = meld_field(rng, pattern=pattern, slope=slope, item_sd=item_sd), int(rng.integers(2**31))
-            _, problem, observed = setup(field, FORMULA, own)
-            default = xlmm.test(field, INTERCEPTS, n_resamples=n_resamples, seed=own)["p"]
-            paired = t_and_tfce(field, problem, n_resamples)
-            found = {"MELD": p_values(problem, observed, n_resamples), "t + TFCE": paired}
-            found |= {"t + TFCE at 0.025": 2 * paired, "`test`": default.values}
+            default, found = xlmm.test(field, INTERCEPTS, n_resamples=n_resamples, seed=own)["p"], {}
+            if not default_only:
+                _, problem, observed = setup(field, FORMULA, own)
+                paired = t_and_tfce(field, problem, n_resamples)
+                found = {"MELD": p_values(problem, observed, n_resamples), "t + TFCE": paired}
+                found["t + TFCE at 0.025"] = 2 * paired
+            found["`test`"] = default.values
             for method, p in found.items():
                 score = xlmm.sim.scores(default.copy(data=p.reshape(default.shape)), field)
                 row = [score["power"], score["precision"], score["mcc"].fillna(0), score["familywise_error"]]
@@ -162,12 +164,13 @@ def main():
     options.add_argument("--recovery-runs", type=int, default=40, help="for the first cell; the others get half")
     options.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options.add_argument("--match", default="", help="only the error rates whose name has this text")
+    options.add_argument("--default-only", action="store_true", help="recovery by `test` alone, which is quick")
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
     parts = {
         "error": error(arguments.runs, arguments.seed, arguments.match),
         "default": default_error(arguments.runs, arguments.seed, arguments.match),
-        "recovery": recovery(arguments.recovery_runs, arguments.seed),
+        "recovery": recovery(arguments.recovery_runs, arguments.seed, arguments.default_only),
     }
     for name in arguments.only:
         table(next(parts[name]), parts[name])

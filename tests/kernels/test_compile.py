@@ -8,11 +8,13 @@ import numba
 import numpy as np
 import pytest
 
-from xlmm._kernels.compile import inner
+from xlmm._kernels.compile import inner, kernel, routine
 
 
 @pytest.mark.parametrize("defers", [True, False])
-def test_nested_calls_compute_raise_and_free(monkeypatch, defers):
+@pytest.mark.parametrize("caller", [numba.njit, kernel])
+def test_nested_calls_compute_raise_and_free(monkeypatch, defers, caller):
+    monkeypatch.setattr("numba.core.dispatcher.Dispatcher.enable_caching", lambda self: None)
     monkeypatch.setattr("xlmm._kernels.compile._NEWEST_TESTED", numba.version_info.short if defers else (0, 0))
 
     @inner
@@ -24,11 +26,11 @@ def test_nested_calls_compute_raise_and_free(monkeypatch, defers):
             out[i] = x[i] ** 2
         return out
 
-    @inner
+    @routine
     def fourth_powers(x):
         return squares(squares(x))
 
-    @numba.njit
+    @caller
     def outer(x):
         return fourth_powers(x), squares(x)
 
@@ -45,7 +47,7 @@ def test_nested_calls_compute_raise_and_free(monkeypatch, defers):
     assert left < x.nbytes < peak
 
     (compiled,) = squares.overloads.values()
-    has_code = f"{compiled.fndesc.mangled_name}:" in compiled.library.get_asm_str()
+    has_code = bool(compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name))
     assert has_code != defers
 
 

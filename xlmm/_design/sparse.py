@@ -9,6 +9,8 @@ import numpy as np
 from xlmm._design.grouping import GroupingFactor
 from xlmm._kernels.system import Layout, Products, cross_products
 
+_MOSTLY_PRESENT = 0.75  # from this share on, the missing trials are subtracted from the totals
+
 
 @dataclass(frozen=True, eq=False)
 class SparseDesign:
@@ -54,16 +56,23 @@ class SparseDesign:
         return cross_products(self.index, self.value, weights, levels, width, self.n_columns - levels * width)
 
     @cached_property
+    def _totals(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.weighted_products(np.ones(len(self.index)))
+
+    @cached_property
     def complete(self) -> Products:
         """The cross-products over all trials."""
-        return _grouped(*self.weighted_products(np.ones(len(self.index))), len(self.index), share=True)
+        return _grouped(*self._totals, len(self.index), share=True)
 
     def products(self, present: np.ndarray | None, n_features: int = 1) -> Products | None:
         """The cross-products over the trials present, or None if X cannot be estimated from those."""
         if present is None:
             return self.complete
-        n, p = int(present.sum()), self.layout.n_fixed
-        a, b, rr = self.weighted_products(present.astype(float))
+        n, p = int(np.count_nonzero(present)), self.layout.n_fixed
+        if n < _MOSTLY_PRESENT * len(present):
+            a, b, rr = self.weighted_products(present.astype(float))
+        else:
+            a, b, rr = map(_remainder, self._totals, self.weighted_products((~present).astype(float)))
         if n <= p or np.linalg.eigvalsh(rr[-p:, -p:])[0] < 1e-10 * n:
             return None
         return _grouped(a, b, rr, n, share=n_features > 8)
@@ -92,8 +101,9 @@ def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor], root: np.nda
     value = [own @ basis for own, basis in zip(z, z_basis)]
     white = x @ x_basis
     constant = np.linalg.solve(white.T @ white, (white * root[:, None]).sum(axis=0))
+    entries = [(f, first + a, first + b) for f, first, size in blocks for a in range(size) for b in range(a + 1)]
     return SparseDesign(
-        Layout(levels, width, start, np.array(blocks, dtype=np.int64).reshape(-1, 3), p),
+        Layout(levels, width, start, _triples(blocks), _triples(entries), p),
         np.column_stack([*(index or [np.zeros(n)]), np.tile(start[-1] + np.arange(p), (n, 1))]).astype(np.uint32),
         np.ascontiguousarray(np.column_stack([*(value or [np.zeros(n)]), white])),
         order,
@@ -111,12 +121,23 @@ def patterns(y: np.ndarray, rows: np.ndarray, counts: np.ndarray) -> Iterator[tu
         yield None, np.flatnonzero(complete)
     partial = np.flatnonzero(~complete)
     if len(partial):
-        present = np.ascontiguousarray(np.isfinite(y.take(partial, axis=1)).take(rows, axis=0).T)
+        present = np.ascontiguousarray(np.isfinite(y).take(rows, axis=0).T[partial])
         groups: dict[bytes, list[int]] = {}
         for position, mask in enumerate(present):
             groups.setdefault(mask.tobytes(), []).append(position)
         for positions in groups.values():
             yield present[positions[0]], partial[positions]
+
+
+def _triples(rows: Sequence[tuple[int, ...]]) -> np.ndarray:
+    return np.array(rows, dtype=np.int64).reshape(-1, 3)
+
+
+def _remainder(total: np.ndarray, part: np.ndarray) -> np.ndarray:
+    """total - part, and exactly zero where only rounding error is left, as of a level that has lost all its trials."""
+    left = total - part
+    left[np.abs(left) < 1e-12 * np.abs(total)] = 0
+    return left
 
 
 def _whitener(matrix: np.ndarray) -> np.ndarray:
@@ -129,9 +150,12 @@ def _grouped(a: np.ndarray, b: np.ndarray, rr: np.ndarray, n: int, share: bool) 
     (levels, width, _), m = a.shape, len(rr)
     keys = np.ascontiguousarray(np.round(a.reshape(levels, -1), 10) + 0.0).view(f"V{8 * width * width}").ravel()
     _, first, member, count = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    outer = np.empty((0, m * m))
+    outer = np.empty((0, m * (m + 1) // 2))
     if share and len(first) * width * 4 <= levels:
-        flat = b.reshape(levels, width * m)
-        sums = np.array([flat[member == c].T @ flat[member == c] for c in range(len(first))])
-        outer = np.ascontiguousarray(sums.reshape(-1, width, m, width, m).swapaxes(2, 3).reshape(-1, m * m))
+        outer, lower = np.empty((len(first), width, width, outer.shape[1])), np.tri(m, dtype=bool)
+        for c, rows in enumerate(b.reshape(levels, width, m)[member == c] for c in range(len(first))):
+            for i, j in zip(*np.tril_indices(width)):
+                sums = rows[:, i].T @ rows[:, j]
+                outer[c, i, j] = outer[c, j, i] = (sums + sums.T)[lower] / 2
+        outer = outer.reshape(-1, outer.shape[-1])
     return Products(a[first], member.astype(np.uint32), count.astype(float), b, rr, outer, float(n))

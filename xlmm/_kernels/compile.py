@@ -1,5 +1,6 @@
 """The one way that kernels are compiled."""
 
+import gc
 import re
 import zlib
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
@@ -36,10 +38,24 @@ def kernel(function: _Function) -> _Function:
     # numba names the cache after the function and checks only its own file, not those of the functions it calls.
     sources = sorted(_sources(function.__module__.rpartition(".")[2]))
     function.__qualname__ += f"_{zlib.crc32(b''.join(sources)):08x}"
+    options: dict[str, Any] = {"no_cfunc_wrapper": True}
+    if numba.version_info.short <= _NEWEST_TESTED:
+        from xlmm._kernels.deferred import Gathering
+
+        options["pipeline_class"] = Gathering
     try:
-        return _njit(cache=True, no_cfunc_wrapper=True)(function)
+        return _njit(cache=True, **options)(function)
     except RuntimeError:
-        return _njit(no_cfunc_wrapper=True)(function)
+        return _njit(**options)(function)
+
+
+def _private(function: Any, *attributes: str) -> Any:
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    if numba.version_info.short <= _NEWEST_TESTED:
+        from xlmm._kernels.deferred import deferring
+
+        options["pipeline_class"] = deferring(attributes)
+    return _njit(**options)(function)
 
 
 def inner(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -47,14 +63,51 @@ def inner(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     Callers pass constants as NumPy scalars, since numba would compile the function again for each literal.
     """
-    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    if numba.version_info.short <= _NEWEST_TESTED:
-        from xlmm._kernels.deferred import Deferring
+    return _private(function)
 
-        options["pipeline_class"] = Deferring
-    return _njit(**options)(function)
+
+def vectorised(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """An `inner` function with long loops and many callers. It is optimised once, and not copied into each."""
+    return _private(function, "noinline")
+
+
+def routine(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """An `inner` function whose own loops are short. They are not unrolled or vectorised, which is slow to compile."""
+    return _private(function, "noinline", "optsize")
 
 
 def inlined(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """Paste a function into its one caller. Each level of calls copies all the code below it, which is slow."""
     return _njit(inline="always")(function)
+
+
+class _Compilations(event.Listener):
+    """Knows whether one of our kernels is being compiled, and pauses the garbage collector meanwhile.
+
+    The compiler makes millions of objects that stay alive, and searching them would take an eighth of its time.
+    """
+
+    depth = 0
+    collecting = False
+
+    def on_start(self, event: Any) -> None:
+        if self.depth or event.data["dispatcher"].py_func.__module__.startswith(__package__):
+            if not self.depth:
+                self.collecting = gc.isenabled()
+                gc.disable()
+            self.depth += 1
+
+    def on_end(self, event: Any) -> None:
+        if self.depth:
+            self.depth -= 1
+            if not self.depth and self.collecting:
+                gc.enable()
+
+
+_compilations = _Compilations()
+event.register("numba:compile", _compilations)
+
+
+def is_compiling() -> bool:
+    """Whether some thread is compiling a kernel, as opposed to loading it from the cache."""
+    return _compilations.depth > 0

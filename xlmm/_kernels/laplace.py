@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xlmm._kernels.compile import inner, kernel
-from xlmm._kernels.dense import combine_rows, dot, invert_small, minus, times
+from xlmm._kernels.dense import NO, dot, product, times
 from xlmm._kernels.density import (
     FISHER_WEIGHT,
     LOGLIK_BY_PHI,
@@ -34,10 +34,20 @@ from xlmm._kernels.density import (
     WEIGHT_SLOPE,
     Density,
 )
-from xlmm._kernels.derivatives import fixed_covariance
+from xlmm._kernels.derivatives import directed
 from xlmm._kernels.newton import Directions, parametrise
-from xlmm._kernels.system import Factorisation, Layout, Products, cross_products, factorise, influence, per_level, solve
-from xlmm._kernels.traces import level_sums, traces, without_fixed
+from xlmm._kernels.system import (
+    Factorisation,
+    Layout,
+    Products,
+    cross_products,
+    factorise,
+    gram_times,
+    influence,
+    solve,
+    without_fixed,
+)
+from xlmm._kernels.traces import add_couplings, traces
 
 _LONGEST_STEP = 3.0
 _MAX_STEPS = 100
@@ -71,9 +81,7 @@ class Proposal(NamedTuple):
 class Mode(NamedTuple):
     """The conditional modes at one G, phi and beta, and what follows from them."""
 
-    roots: np.ndarray
     directions: Directions
-    singular: bool
     phi: float
     coefficients: np.ndarray  # of D
     scores: np.ndarray  # D' r
@@ -93,7 +101,14 @@ class Gradient(NamedTuple):
     phi: float
     determinant_by_phi: float  # the log determinant's part of that
     beta: np.ndarray
-    traces: np.ndarray  # for pairs of directions in G, the second derivatives of `traces`
+    traces: np.ndarray  # tr(P Vi P Vj) for pairs of directions in G
+
+
+class Solution(NamedTuple):
+    """What `solve` gives for one outcome."""
+
+    coefficients: np.ndarray
+    scores: np.ndarray
 
 
 @inner
@@ -142,27 +157,22 @@ def _factorise_given_beta(layout: Layout, products: Products, roots: np.ndarray)
         rr[i, i] += products.n
     ridged = Products(products.a, products.member, products.sizes, products.b, rr, products.outer, products.n)
     system = factorise(layout, ridged, roots)
-    q = without_fixed(system.q, p)
     for i in range(m - p, m):
         system.s[i, i] -= products.n
-        for j in range(m):
-            q[i, j] = q[j, i] = 0.0
-    logdet = system.logdet + invert_small(fixed_covariance(system.q, p), np.int64(0))
-    return Factorisation(system.k, system.e, system.s, q, logdet)
+    return without_fixed(layout, system, roots)
 
 
 @inner
-def gram_times(products: Products, x: np.ndarray) -> np.ndarray:
-    """D' W D x."""
-    first, m = products.b.shape
-    upper_left, upper_right = per_level(products.a, products.member, x), times(products.b, x[first:])
-    lower_left, lower_right = combine_rows(x[:first], products.b), times(products.rr, x[first:])
-    out = np.zeros(first + m)
-    for i in range(first):
-        out[i] = upper_left[i] + upper_right[i]
-    for i in range(m):
-        out[first + i] = lower_left[i] + lower_right[i]
-    return out
+def solve_one(products: Products, system: Factorisation, dy: np.ndarray) -> Solution:
+    """`solve` for a vector."""
+    coefficients, scores, _ = solve(products, system, dy.reshape(1, -1))
+    return Solution(coefficients[0], scores[0])
+
+
+@inner
+def gram_times_one(products: Products, x: np.ndarray) -> np.ndarray:
+    """D' W D x for a vector."""
+    return gram_times(products, x.reshape(1, -1))[0]
 
 
 @inner
@@ -188,11 +198,13 @@ def column_sums(response: Response, x: np.ndarray, n_columns: int) -> np.ndarray
 def find_mode(layout: Layout, response: Response, proposal: Proposal, tolerance: float) -> Mode:
     """Penalised iteratively reweighted least squares, until a step's root mean square is below the tolerance."""
     n_modes, (covariance, phi, beta, coefficients, scores, products) = layout.start[-1], proposal
-    roots, directions, singular = parametrise(layout, covariance, products.n)
+    directions = parametrise(layout, covariance, products.n)
+    roots = directions.roots
     system, origin = _factorise_given_beta(layout, products, roots), np.zeros(coefficients.shape[0])
     for j in range(layout.n_fixed):
         origin[n_modes + j] = beta[j]
-    step = solve(products, system, add_scaled(scores, 1.0, gram_times(products, minus(coefficients, origin))), 0.0)
+    working = add_scaled(scores, 1.0, gram_times_one(products, add_scaled(coefficients, -1.0, origin)))
+    step = solve_one(products, system, working)
     coefficients, scores = origin, np.zeros(origin.shape[0])
     lowest, length, previous_size, deviance = np.inf, 1.0, np.inf, np.inf
     eta, by_eta, error = np.zeros(0), np.zeros((4, 0)), 0.0
@@ -207,7 +219,7 @@ def find_mode(layout: Layout, response: Response, proposal: Proposal, tolerance:
         coefficients, scores, lowest = candidate, candidate_scores, penalised
         products = weighted_products(layout, response.columns, response.value, by_eta[WEIGHT])
         system = _factorise_given_beta(layout, products, roots)
-        step = solve(products, system, minus(column_sums(response, by_eta[SCORE], origin.shape[0]), scores), 0.0)
+        step = solve_one(products, system, add_scaled(column_sums(response, by_eta[SCORE], len(origin)), -1.0, scores))
         size = np.sqrt(dot(step.coefficients, step.coefficients) / n_modes)
         if not np.isfinite(size + system.logdet):
             break
@@ -217,9 +229,8 @@ def find_mode(layout: Layout, response: Response, proposal: Proposal, tolerance:
         length, previous_size = min(1.0, _LONGEST_STEP / size), size
     by_phi, remainder = dispersion_likelihood(response, eta, phi)
     return Mode(
-        roots, directions, singular, phi, coefficients, scores, products, system, eta, by_eta, by_phi,
-        deviance + remainder, error,
-    )  # fmt: skip
+        directions, phi, coefficients, scores, products, system, eta, by_eta, by_phi, deviance + remainder, error
+    )
 
 
 @inner
@@ -236,7 +247,7 @@ def conditional_variances(
             for c in range(m):
                 kb[row, c] += k[g, i, j] * b[g * width + j, c]
     # C has the blocks K + K B Q B' K within a level of factor 0, -K B Q between it and the others, and Q.
-    kbq, within = np.dot(kb, q), np.zeros((first, width))
+    kbq, within = product(kb, q, NO), np.zeros((first, width))
     for row in range(first):
         g, i = row // width, row % width
         for j in range(width):
@@ -257,36 +268,46 @@ def conditional_variances(
 
 
 @inner
-def deviance_gradient(layout: Layout, response: Response, mode: Mode, n_directions: int) -> Gradient:
-    """The gradient, with the traces for the first `n_directions` directions in G."""
-    n_modes, size, scores, by_phi = layout.start[-1], mode.roots.shape[1], mode.scores, mode.by_phi
-    by_covariance, second, adjoint_scores = np.zeros(mode.roots.shape), np.zeros((0, 0)), np.zeros(scores.shape[0])
+def _as_matrices(layout: Layout, delta: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The derivative in each factor's G that has these slopes along the `delta`, which are orthogonal."""
+    size = delta.shape[1]
+    out = np.zeros((layout.levels.shape[0], size, size))
+    for i in range(slopes.shape[0]):
+        weight = slopes[i] / dot(delta[i].ravel(), delta[i].ravel())
+        for a in range(size):
+            for b in range(size):
+                out[layout.parameters[i, 0], a, b] += weight * delta[i, a, b]
+    return out
+
+
+@inner
+def deviance_gradient(layout: Layout, response: Response, mode: Mode, with_traces: bool, stop: np.ndarray) -> Gradient:
+    """The gradient; its `traces` are complete only on request."""
+    n_modes, directions, scores, by_phi = layout.start[-1], mode.directions, mode.scores, mode.by_phi
+    slopes, second, adjoint_scores = np.zeros(0), np.zeros((0, 0)), np.zeros(scores.shape[0])
     determinant_by_phi = 0.0
     if layout.blocks.shape[0]:
-        owner, delta = mode.directions.owner[:n_directions], mode.directions.delta[:n_directions]
-        by_covariance, second = traces(layout, mode.products, mode.system, mode.roots, owner, delta, np.bool_(True))
+        # Differences of this gradient would magnify the rounding error of float32.
+        slopes, second, _ = traces(layout, mode.products, mode.system, directions, NO)
+        if with_traces:
+            add_couplings(layout, mode.products, mode.system, directions, NO, second, stop)
         by_trial = conditional_variances(layout, response.columns, response.value, mode.products, mode.system)
         determinant_by_phi = dot(by_phi[WEIGHT_BY_PHI], by_trial)
         for t in range(by_trial.shape[0]):
             by_trial[t] *= mode.by_eta[WEIGHT_SLOPE, t]  # the log determinant's derivative in eta
         # What moves eta moves the weights, less the part that the modes take back.
-        adjoint = solve(mode.products, mode.system, column_sums(response, by_trial, scores.shape[0]), 0.0)
+        adjoint = solve_one(mode.products, mode.system, column_sums(response, by_trial, scores.shape[0]))
         adjoint_scores = adjoint.scores
         if response.n_dispersion:
             scores_by_phi = column_sums(response, by_phi[SCORE_BY_PHI], scores.shape[0])
             determinant_by_phi += dot(adjoint.coefficients, scores_by_phi)
-        left, right = minus(adjoint_scores, scores).reshape(1, -1), scores.reshape(1, -1)
-        for f in range(layout.levels.shape[0]):
-            level_sums(layout, f, np.int64(0), left, right, by_covariance[f])
-            for a in range(size):
-                for b in range(a):
-                    mean = 0.5 * (by_covariance[f, a, b] + by_covariance[f, b, a])
-                    by_covariance[f, a, b] = by_covariance[f, b, a] = mean
+        shifts = directed(layout, directions.delta, scores.reshape(1, -1))
+        slopes = add_scaled(slopes, 1.0, times(shifts, add_scaled(adjoint_scores, -1.0, scores)))
     total_by_phi = determinant_by_phi
     for t in range(by_phi.shape[1]):
         total_by_phi -= 2.0 * by_phi[LOGLIK_BY_PHI, t]
     by_beta = add_scaled(adjoint_scores[n_modes:], -2.0, scores[n_modes:])
-    return Gradient(by_covariance, total_by_phi, determinant_by_phi, by_beta, second)
+    return Gradient(_as_matrices(layout, directions.delta, slopes), total_by_phi, determinant_by_phi, by_beta, second)
 
 
 @kernel
@@ -303,5 +324,6 @@ def working_models(
         for i in range(y.shape[1]):
             residuals[f, i], weights[f, i] = by_eta[SCORE, i], by_eta[FISHER_WEIGHT, i]
         products = weighted_products(layout, index, value, weights[f])
-        influence(products, factorise(layout, products, roots[f]), layout.n_fixed, out[f])
+        system = factorise(layout, products, roots[f])
+        influence(products, system, system.k, layout.n_fixed, out[f])
     return residuals, weights, out

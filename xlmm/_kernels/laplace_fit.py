@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xlmm._kernels.compile import inlined, inner, kernel
-from xlmm._kernels.dense import dot, eigen, invert_small
+from xlmm._kernels.dense import NO, ZERO, dot, eigen, invert
 from xlmm._kernels.density import FISHER_WEIGHT, LOGLIK_BY_PHI, SCORE, SCORE_BY_PHI, WEIGHT, Density
-from xlmm._kernels.derivatives import directed, fixed_covariance
+from xlmm._kernels.derivatives import directed
 from xlmm._kernels.laplace import (
     Gradient,
     Mode,
@@ -27,13 +27,14 @@ from xlmm._kernels.laplace import (
     deviance_gradient,
     dispersion_likelihood,
     find_mode,
-    gram_times,
+    gram_times_one,
     likelihood,
+    solve_one,
     weighted_products,
 )
-from xlmm._kernels.newton import FLAT, add_curvature, along, covariances, moved, newton_step
+from xlmm._kernels.newton import FLAT, add_curvature, covariances, moved, newton_step
 from xlmm._kernels.stop import stopped
-from xlmm._kernels.system import Layout, solve
+from xlmm._kernels.system import Layout, fixed_covariance
 
 NO_NOISE = 1e-10  # a dispersion below this, in a family without a floor, is a perfect fit
 _TOLERANCE = 1e-10  # on twice the deviance still to gain
@@ -72,8 +73,8 @@ class Optima(NamedTuple):
 @inner
 def _propose(layout: Layout, response: Response, mode: Mode, step: np.ndarray, length: float) -> Proposal:
     """Where `length` times a step in the parameters leads."""
-    n_directions = mode.directions.owner.shape[0]
-    covariance = moved(mode.roots, mode.directions, step[:n_directions], length)
+    n_directions = mode.directions.delta.shape[0]
+    covariance = moved(layout.parameters, mode.directions, step[:n_directions], length)
     t = length * step[n_directions] * response.n_dispersion
     root = np.sqrt(mode.phi) * np.cosh(t) + np.sqrt(mode.phi + response.floor) * np.sinh(t)
     beta = add_scaled(mode.coefficients[layout.start[-1] :], length, step[n_directions + response.n_dispersion :])
@@ -86,14 +87,16 @@ def _phi_by_t(response: Response, phi: float) -> float:
 
 
 @inner
-def _by_parameter(response: Response, directions_of: Mode, gradient: Gradient, phi: float) -> np.ndarray:
+def _by_parameter(
+    layout: Layout, response: Response, directions_of: Mode, gradient: Gradient, phi: float
+) -> np.ndarray:
     """A gradient that was taken at `phi` as a vector over the parameters."""
-    random = along(directions_of.directions, gradient.covariance)
-    first_beta = random.shape[0] + response.n_dispersion
+    delta = directions_of.directions.delta
+    first_beta = delta.shape[0] + response.n_dispersion
     out = np.zeros(first_beta + gradient.beta.shape[0])
-    out[random.shape[0]] = gradient.phi * _phi_by_t(response, phi)  # overwritten if phi is fixed
-    for i in range(random.shape[0]):
-        out[i] = random[i]
+    out[delta.shape[0]] = gradient.phi * _phi_by_t(response, phi)  # overwritten if phi is fixed
+    for i in range(delta.shape[0]):
+        out[i] = dot(delta[i].ravel(), gradient.covariance[layout.parameters[i, 0]].ravel())
     for i in range(gradient.beta.shape[0]):
         out[first_beta + i] = gradient.beta[i]
     return out
@@ -119,17 +122,18 @@ def _working_hessian(layout: Layout, response: Response, mode: Mode, gradient: G
     out = np.zeros((first_beta + layout.n_fixed, first_beta + layout.n_fixed))
     # For each parameter: the change in the coefficients at fixed s, and the fall in D' r once the modes have followed.
     shifts, responses = [], []
+    by_direction = directed(layout, directions.delta, mode.scores.reshape(1, -1))
     for i in range(out.shape[0]):
         shift, is_t = np.zeros(n_columns), n_directions <= i < first_beta
         if i < n_directions:
-            shift = directed(layout, directions.owner[i], directions.delta[i], mode.scores)
+            shift = by_direction[i]
         elif not is_t:
             shift[layout.start[-1] + i - first_beta] = 1.0
-        fall = gram_times(mode.products, shift)
+        fall = gram_times_one(mode.products, shift)
         if is_t:
             scores_by_phi = column_sums(response, mode.by_phi[SCORE_BY_PHI], n_columns)
             fall = add_scaled(fall, -_phi_by_t(response, mode.phi), scores_by_phi)
-        followed = solve(mode.products, mode.system, fall, 0.0)
+        followed = solve_one(mode.products, mode.system, fall)
         shifts.append(shift)
         responses.append(followed.scores)
         for j in range(i + 1):
@@ -149,7 +153,7 @@ def _differenced_hessian(
     layout: Layout, response: Response, mode: Mode, gradient: np.ndarray, stop: np.ndarray
 ) -> np.ndarray:
     """The Hessian, were G linear in its parameters."""
-    size, n_directions = gradient.shape[0], mode.directions.owner.shape[0]
+    size, n_directions = gradient.shape[0], mode.directions.delta.shape[0]
     out = np.zeros((size, size))
     # Rounding error in the slopes in G grows with the square of a level's weight. So counts in the thousands need
     # longer steps in G, and those steps alone give the entries that G shares with the other parameters.
@@ -160,7 +164,9 @@ def _differenced_hessian(
         step, length = np.zeros(size), longer if i < n_directions else _DIFFERENCE
         step[i] = 1.0
         shifted = find_mode(layout, response, _propose(layout, response, mode, step, length), _FINE)
-        nearby = _by_parameter(response, mode, deviance_gradient(layout, response, shifted, np.int64(0)), shifted.phi)
+        nearby = _by_parameter(
+            layout, response, mode, deviance_gradient(layout, response, shifted, NO, stop), shifted.phi
+        )
         for j in range(0 if i < n_directions else n_directions, size):
             change = (nearby[j] - gradient[j]) / length * (1.0 if i < n_directions <= j else 0.5)
             out[i, j] += change
@@ -188,14 +194,14 @@ def _newton(layout: Layout, mode: Mode, gradient: np.ndarray, hessian: np.ndarra
 @inner
 def _is_separated(layout: Layout, mode: Mode, n: int) -> bool:
     """Whether the weights have vanished at all the trials that determine some combination of beta."""
-    information = fixed_covariance(mode.products.rr, layout.n_fixed)[0]  # X' W X, as that is the same corner
+    information = fixed_covariance(mode.products.rr, layout.n_fixed)  # X' W X, as that is the same corner
     return eigen(information)[0][-1] < _NO_INFORMATION + 10.0 * _TOLERANCE * n
 
 
 @inlined
 def _minimise(layout: Layout, response: Response, mode: Mode, stop: np.ndarray, out: Optima, feature: int) -> None:
     """Descend from `mode`, and keep the result if it is the feature's best so far."""
-    n_directions, exact, previous_gain = mode.directions.owner.shape[0], False, np.inf
+    n_directions, exact, previous_gain = mode.directions.delta.shape[0], False, np.inf
     n_nuisance = n_directions + response.n_dispersion
     for iteration in range(_MAX_STEPS):
         if stopped(stop):
@@ -203,14 +209,14 @@ def _minimise(layout: Layout, response: Response, mode: Mode, stop: np.ndarray, 
         if exact and mode.error > _FINE * layout.start[-1]:  # differences would magnify it
             unmoved = _propose(layout, response, mode, np.zeros(n_nuisance + layout.n_fixed), 0.0)
             mode = find_mode(layout, response, unmoved, _FINE)
-        slopes = deviance_gradient(layout, response, mode, 0 if exact else n_directions)
-        gradient, scoring = _by_parameter(response, mode, slopes, mode.phi), iteration == 0
+        slopes = deviance_gradient(layout, response, mode, not exact, stop)
+        gradient, scoring = _by_parameter(layout, response, mode, slopes, mode.phi), iteration == 0
         if exact:
             hessian = _differenced_hessian(layout, response, mode, gradient, stop)
         else:
             hessian = _working_hessian(layout, response, mode, slopes, scoring)
         if not scoring:
-            add_curvature(mode.directions, slopes.covariance, hessian)
+            add_curvature(layout.parameters, mode.directions.reliability, gradient, hessian)
         step, gain = _newton(layout, mode, gradient, hessian)
         if mode.phi + response.floor < NO_NOISE or (gain < 1e-2 and _is_separated(layout, mode, response.y.shape[0])):
             out.unbounded[feature], out.phi[feature] = True, mode.phi
@@ -252,10 +258,10 @@ def _beta_covariance(hessian: np.ndarray, p: int) -> np.ndarray:
             for k in range(n_nuisance):
                 if values[k] > FLAT:
                     shared = dot(vectors[k], hessian[n_nuisance + a]) * dot(vectors[k], hessian[n_nuisance + b])
-                    out[0, a, b] -= shared / values[k]
-            out[0, a, b] *= 0.5
-    definite = np.isfinite(invert_small(out, np.int64(0)))
-    return out if definite else np.zeros((0, p, p))
+                    out[a, b] -= shared / values[k]
+            out[a, b] *= 0.5
+    inverse, logdet = invert(out, ZERO)
+    return inverse if np.isfinite(logdet) else np.zeros((0, p))
 
 
 @inner
@@ -265,9 +271,9 @@ def _record(layout: Layout, mode: Mode, hessian: np.ndarray, converged: bool, ou
         if mode.by_eta[FISHER_WEIGHT, i] > 0.0:
             pearson += mode.by_eta[SCORE, i] ** 2 / mode.by_eta[FISHER_WEIGHT, i]
     out.deviance[feature], out.pearson[feature], out.phi[feature] = mode.deviance, pearson, mode.phi
-    out.converged[feature], out.singular[feature] = converged and len(covariance) > 0, mode.singular
+    out.converged[feature], out.singular[feature] = converged and len(covariance) > 0, mode.directions.singular
     _copy(mode.coefficients, out.coefficients[feature])
-    _copy(covariances(mode.roots).ravel(), out.covariance[feature].ravel())
+    _copy(covariances(mode.directions.roots).ravel(), out.covariance[feature].ravel())
     _copy(covariance.ravel(), out.fixed_covariance[feature].ravel())
 
 

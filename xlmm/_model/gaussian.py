@@ -3,13 +3,19 @@
 import numpy as np
 
 from xlmm._design.design import Design
-from xlmm._design.sparse import patterns
-from xlmm._kernels.reml import Estimates, fit_outcomes
+from xlmm._design.sparse import SparseDesign, patterns
+from xlmm._kernels.reml import Estimates, Search, fit_outcomes
+from xlmm._kernels.stop import check_stop, stop_flag
+from xlmm._kernels.system import Products
 from xlmm._kernels.trials import project, rescale, survey
 from xlmm._model.maps import Maps, Status, empty_estimates, from_estimates
 
 # With fewer levels than this for each effect, the likelihood often has more than one peak.
 _LEVELS_FOR_ONE_PEAK = 8
+_START_VARIANCES = (0.1, 1.0, 0.01)  # relative to the residual's
+_START_SLOPES = 1.5  # in the first start, a slope's variance is at most this multiple of the noise in a level's mean
+# `Search.reach` and `Search.tolerance`, from this many columns in the dense remainder on. Cheap steps go further.
+_PRECISION = {0: (1e-5, 1e-10), 40: (2e-3, 1e-8), 72: (1e-2, 1e-8)}
 
 
 def fit_gaussian(design: Design, y: np.ndarray, reml: bool = True) -> Maps:
@@ -22,17 +28,20 @@ def fit_gaussian(design: Design, y: np.ndarray, reml: bool = True) -> Maps:
     varies = yy > 1e-30 * squares * np.mean(sparse.root**2)
     status = np.where(squares > 0, Status.NO_RESIDUAL_VARIANCE, Status.ALL_ZERO).astype(np.int8)
     estimates, explained = empty_estimates(design, len(yy)), np.full((2, len(yy)), np.nan)
+    search = _search(sparse)
     for present, members in patterns(y, design.rows, counts):
         products = sparse.products(present, len(members)) if identifies_variances(design, present) else None
         if products is None:
             status[members] = Status.NOT_ESTIMABLE
         elif len(members := members[varies[members]]):
-            own = empty_estimates(design, len(members))
-            fit_outcomes(sparse.layout, products, dy.T[members], yy[members], reml, _restarts(design), own)
-            own.deviance[:] -= 2 * np.log(sparse.root if present is None else sparse.root[present]).sum()
-            explained[:, members] = explained_variances(design, own, present)
-            for whole, part in zip(estimates, own):
-                whole[members] = part
+            part = empty_estimates(design, len(members))
+            fit_outcomes(sparse.layout, products, dy.T[members], yy[members], reml, search, part, stop_flag())
+            check_stop()
+            if sparse.weighted:
+                part.deviance[:] -= 2 * np.log(sparse.root if present is None else sparse.root[present]).sum()
+            explained[:, members] = explained_variances(sparse, products, present, part)
+            for whole, values in zip(estimates, part):
+                whole[members] = values
     if sparse.constant is not None:
         estimates.coefficients[:, -p:] += shift[:, None] * sparse.constant
     if reml:  # the restricted likelihood depends on X's basis
@@ -71,22 +80,26 @@ def identifies_variances(design: Design, present: np.ndarray | None) -> bool:
     """Whether the trials present leave every grouping factor two levels, and some level two trials."""
     if present is None:
         return True
-    return all(1 < np.count_nonzero(np.bincount(f.codes[present])) < present.sum() for f in design.factors)
+    trials = np.flatnonzero(present)
+    return all(1 < np.count_nonzero(np.bincount(f.codes.take(trials))) < len(trials) for f in design.factors)
 
 
-def explained_variances(design: Design, estimates: Estimates, present: np.ndarray | None) -> np.ndarray:
+def explained_variances(
+    sparse: SparseDesign, products: Products, present: np.ndarray | None, estimates: Estimates
+) -> np.ndarray:
     """Over the weighted trials: the variance of X beta, and the mean variance of Z u relative to the residual's."""
-    sparse, p = design.sparse, design.x.shape[1]
-    value, root = (sparse.value, sparse.root) if present is None else (sparse.value[present], sparse.root[present])
-    moments, mean = value.T @ value / len(value), root @ value[:, -p:] / np.sqrt(len(root) * (root @ root))
-    beta = estimates.coefficients[:, -p:]
-    fixed = np.sum(beta @ (moments[-p:, -p:] - np.outer(mean, mean)) * beta, axis=1) * len(value) / (len(value) - 1)
-    random, first = np.zeros(len(beta)), 0
-    for place, width in enumerate(sparse.layout.width):
-        own = moments[first : first + width, first : first + width]
-        random += np.sum(estimates.covariance[:, place, :width, :width] * own, axis=(1, 2))
-        first += width
-    return np.array([np.maximum(fixed, 0), random])
+    root = sparse.root if present is None else sparse.root * present
+    layout, n, p = sparse.layout, products.n, sparse.layout.n_fixed
+    beta, sums = estimates.coefficients[:, -p:], (root @ sparse.value)[-p:]
+    fixed = np.sum(beta @ (products.rr[-p:, -p:] - np.outer(sums, sums) / (root @ root)) * beta, axis=1) / (n - 1)
+    moments = np.zeros(estimates.covariance.shape[1:])
+    moments[0, : layout.width[0], : layout.width[0]] = np.einsum("c,cab->ab", products.sizes, products.a)
+    for f in range(1, len(moments)):
+        part, width = slice(*layout.start[f : f + 2] - layout.start[1]), layout.width[f]
+        moments[f, :width, :width] = np.einsum(
+            "gagb->ab", products.rr[part, part].reshape((layout.levels[f], width) * 2)
+        )
+    return np.array([np.maximum(fixed, 0), np.sum(estimates.covariance * moments, axis=(1, 2, 3)) / n])
 
 
 def r_squared(fixed: np.ndarray, random: np.ndarray, counts: np.ndarray, p: int) -> Maps:
@@ -99,11 +112,17 @@ def r_squared(fixed: np.ndarray, random: np.ndarray, counts: np.ndarray, p: int)
     }
 
 
-def _restarts(design: Design) -> np.ndarray:
-    """Further relative covariances to start from, where one descent may end on a lesser peak."""
-    layout = design.sparse.layout
+def _search(sparse: SparseDesign) -> Search:
+    """The solver's starts, all of which are tried where one descent may end on a lesser peak, and its precision."""
+    layout, n = sparse.layout, len(sparse.root)
     size = int(layout.width.max())
-    identity = np.array([np.diag(np.arange(size) < width) for width in layout.width], dtype=float)
+    starts = np.multiply.outer(_START_VARIANCES, [np.diag(np.arange(size) < width) for width in layout.width])
+    # The moment estimates are best near the first start, and slopes usually vary less than intercepts do.
+    intercepts = np.split(sparse.root @ sparse.value / np.sqrt(n * (sparse.root @ sparse.root)), layout.width.cumsum())
+    for start, levels, width, intercept in zip(starts[0], layout.levels, layout.width, intercepts):
+        excess = max(_START_VARIANCES[0] - _START_SLOPES * levels / n, 0)
+        start[:width, :width] -= excess * (np.eye(width) - np.outer(intercept, intercept))
     several = len(layout.blocks) > 1 or size > 1
     small = several and (layout.levels < _LEVELS_FOR_ONE_PEAK * layout.width).any()
-    return np.array([identity, 0.01 * identity] if small else []).reshape(-1, *identity.shape)
+    tier = max(columns for columns in _PRECISION if columns <= sparse.n_columns - layout.start[1])
+    return Search(starts, len(starts) if small else 1, *_PRECISION[tier])

@@ -173,9 +173,10 @@ def _fit_block(family: Generalized, design: Design, y: np.ndarray, totals: np.nd
     estimates, phi = _estimate(family, design, values, attempts, status)
     explained = np.full((2, len(values)), np.nan)
     for present, members in groups:
-        if len(members := members[np.isfinite(estimates.deviance[members])]):
-            own = Estimates(*(field[members] for field in estimates))
-            explained[:, members] = explained_variances(design, own, present)
+        members = members[np.isfinite(estimates.deviance[members])]
+        if len(members) and (products := design.sparse.products(present)) is not None:
+            part = Estimates(*(field[members] for field in estimates))
+            explained[:, members] = explained_variances(design.sparse, products, present, part)
     residual_df = n_used - p - (n_variance_parameters(design) - family.fixed_dispersion)
     with np.errstate(invalid="ignore", divide="ignore"):
         latent = family.latent_variance(values.sum(axis=1) / n_used, phi)

@@ -36,7 +36,7 @@ from xlmm._schema.layout import check_names
 from xlmm._warnings import warn
 
 MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
-_TILE_OPERATIONS = 2e9  # keeps a task near a second, so that progress shows and an interrupt is prompt
+_TILE_OPERATIONS = 6e9  # keeps a task near a second, so that progress shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,7 +229,9 @@ def _tiles(design: Design, data: xr.DataArray, dim: Hashable, varying: set[Hasha
     )
     n_features, p = data.size // data.sizes[dim], design.x.shape[1]
     # However few its columns, a model's many steps cost about as much as 50 columns would.
-    per_tile = max(1, int(_TILE_OPERATIONS / (max(dense, 50) ** 3 * parameters)))
+    cubed = max(dense, 50) ** 3
+    # A tile's start costs as much as a fit, so even a large model shares it among some features.
+    per_tile = max(1, int(_TILE_OPERATIONS / (cubed * parameters)), min(24, int(_TILE_OPERATIONS / cubed)))
     if data.chunks is None:
         n_values = sum(columns) + p * p * (parameters + 1) + 9 * p + 12
         remedy = "Fit fewer features, or chunk the data and write the lazy fit to Zarr."

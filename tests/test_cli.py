@@ -152,6 +152,18 @@ def test_durations_weights_and_estimates_reach_the_files(study, capsys):
     assert run("--sesoi", "0") == run("--sesoi", "1", "--scheme", "labels") == 2
 
 
+def test_discoveries_add_two_columns_and_change_nothing_else(study, no_figures, capsys):
+    assert run("-o", "plain") == run("-o", "bounded", "--discoveries") == 0
+    assert capsys.readouterr().out.count("true at least") == 1
+    (plain, without), (result, table) = (
+        (xr.load_dataset(f"{folder}/result.nc"), pd.read_csv(f"{folder}/clusters.csv"))
+        for folder in ("plain", "bounded")
+    )
+    xr.testing.assert_identical(result, plain)
+    expected = study.lmm.permute(study.lmm.fit(FORMULA), n_resamples=99, seed=1).lmm.discoveries(result)
+    assert table.iloc[:, :-2].equals(without) and 0 < table["true_at_least"][0] == expected["true_at_least"][0]
+
+
 def test_the_left_side_names_a_tables_signal(study, no_figures):
     means = study.sel(channel="Pz", drop=True).mean("time")
     means.to_dataframe("N400").rename(columns={"condition": "Condition"}).to_csv("means.csv")
@@ -194,7 +206,7 @@ def test_a_stray_word_in_a_numeric_predictor_stops_the_run(study, capsys):
         (["test", "eeg.nc", "-f", "group ~ 1"], 1, "is not the signal"),
         (["test", "eeg.nc", "-f", "~ I(open('x', 'w'))"], 1, "not allowed in a formula"),
         (["test", "eeg.nc", "-f", FORMULA, "-o", "trials.csv/out"], 1, "trials.csv is a file"),
-        (["test", "trials.csv", "-f", FORMULA], 1, "Name them with --value"),
+        (["test", "trials.csv", "-f", FORMULA], 1, "Name the signal with --value"),
     ],
 )
 def test_errors_are_one_line_and_write_nothing(study, tmp_path, capsys, arguments, status, reason):

@@ -3,7 +3,9 @@
 import re
 from argparse import Namespace
 from functools import partial
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xlmm._cli import output
@@ -18,6 +20,9 @@ from xlmm._io.read import read_epochs
 from xlmm._io.recording import trial_table
 from xlmm._io.table import TABLE_SUFFIXES
 from xlmm._warnings import warn
+
+_MODEL = ("formula", "family", "totals", "weights")
+_RESAMPLING = ("terms", "n_resamples", "seed", "scheme", "within")
 
 
 def run(arguments: Namespace) -> None:
@@ -34,8 +39,6 @@ def run(arguments: Namespace) -> None:
     if arguments.dry_run:
         return
 
-    from xlmm._correction.table import clusters
-    from xlmm._methods.test import test
     from xlmm._model.fit import fit
     from xlmm._report.summary import summary
 
@@ -43,30 +46,37 @@ def run(arguments: Namespace) -> None:
         raise ValueError(
             "The channels are in several units, so one --sesoi cannot serve all. Choose a kind with --picks."
         )
-    template = arguments.adjacency
-    result = test(
-        data,
-        arguments.formula,
-        correction=arguments.correction,
-        terms=arguments.terms,
-        n_resamples=arguments.n_resamples,
-        adjacency=template and {"channel": None if template.lower() == "none" else template},
-        seed=arguments.seed,
-        scheme=arguments.scheme,
-        within=arguments.within,
-        reml=not arguments.ml,
-        family=arguments.family,
-        totals=arguments.totals,
-        weights=arguments.weights,
-    )
+    result, table = _analyse(data, arguments)
     shown = {"alpha": arguments.alpha, "sesoi": arguments.sesoi}
     # A result lacks binomial totals, which the report needs for its fits of each region.
     model = {"formula": arguments.formula, "family": arguments.family, "totals": arguments.totals}
     refit = None if arguments.totals is None else partial(fit, **model)
-    table = clusters(result, arguments.alpha)
     output.write(result, table, folder, overwrite=arguments.overwrite, data=data, fit=refit, **shown)
-    print("", output.regions(result, arguments.alpha), "", output.wrapped(summary(result, **shown)), "", sep="\n")
+    listed = output.regions(result, arguments.alpha, table.get("true_at_least"))
+    print("", listed, "", output.wrapped(summary(result, **shown)), "", sep="\n")
     print(f"Wrote {', '.join(str(folder / name) for name in output.FILES)}")
+
+
+def _analyse(data: xr.DataArray, arguments: Namespace) -> tuple[xr.Dataset, pd.DataFrame]:
+    """The result, and its table of regions."""
+    from xlmm._correction.correct import correct
+    from xlmm._correction.table import clusters
+    from xlmm._estimation.discoveries import discoveries
+    from xlmm._methods.test import test
+    from xlmm._model.fit import fit
+    from xlmm._resampling.permute import permute
+
+    template = arguments.adjacency
+    adjacency = template and {"channel": None if template.lower() == "none" else template}
+    model: dict[str, Any] = {name: getattr(arguments, name) for name in _MODEL} | {"reml": not arguments.ml}
+    resampling = {name: getattr(arguments, name) for name in _RESAMPLING}
+    if not arguments.discoveries:
+        result = test(data, correction=arguments.correction, adjacency=adjacency, **model, **resampling)
+        return result, clusters(result, arguments.alpha)
+    null = permute(data, fit(data, **model), **resampling)  # the bounds need the null, which `test` drops
+    result = correct(null, arguments.correction, adjacency=adjacency)
+    bounds = discoveries(null, result, alpha=arguments.alpha)[["true_at_least", "share_at_least"]]
+    return result, clusters(result, arguments.alpha).join(bounds)
 
 
 def _names(formula: Formula) -> tuple[list[str], list[str]]:

@@ -135,6 +135,7 @@ def _add_statistics(group: Any) -> None:
     add("--seed", type=_count, metavar="N", help="default: drawn, and recorded in the result")
     add("--alpha", type=_level, default=0.05, metavar="P", help="for the table and the report (default: 0.05)")
     add("--sesoi", type=_size, metavar="SIZE", help="the smallest effect of interest, to say where it is ruled out")
+    add("--discoveries", action="store_true", help="add to the table how many features of each region are real")
     add("--adjacency", metavar="TEMPLATE", help="a FieldTrip neighbour template's name or file, or 'none'")
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")

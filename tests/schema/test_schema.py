@@ -92,6 +92,31 @@ def test_a_fit_refuses_its_own_names(eeg, name):
             data.lmm.fit(FORMULA)
 
 
+@pytest.mark.parametrize(
+    ("name", "step"),
+    [
+        ("p_tail", lambda data, fit: data.lmm.permute(fit)),
+        ("lower", lambda data, fit: fit.lmm.contrast("condition")),
+        ("estimate", lambda data, fit: fit.lmm.predict()),
+        ("model", lambda data, fit: fit.lmm.compare(fit)),
+        ("n_subjects", lambda data, fit: data.lmm.two_stage(FORMULA)),
+        ("cluster_p", lambda data, fit: data.lmm.cbpt(FORMULA)),
+        ("stable", lambda data, fit: data.lmm.meld(FORMULA)),
+    ],
+)
+def test_a_later_step_refuses_only_its_own(eeg, name, step):
+    fit = (data := labelled(eeg, name)).lmm.fit(FORMULA)
+    with pytest.raises(ValueError, match=f"'{name}'.*Rename"):
+        step(data, fit)
+
+
+@pytest.mark.parametrize("name", [*BAND, "weight", "weights", "mass", "threshold", "dispersion"])
+def test_names_that_the_first_release_took_still_work(eeg, name):
+    result = labelled(eeg, name).lmm.test(FORMULA, n_resamples=19, seed=0)
+    assert result.coords[name][0] == 7 and has_band(result) == (name not in BAND)
+    assert len(result.lmm.clusters(1)) and result.lmm.summary()
+
+
 def test_a_result_carries_the_band(null):
     band = {name: null["stat"] + shift for name, shift in zip(BAND, (0, -1, 1))}
     result = null.assign(band).sel(term="condition").lmm.correct("max")

@@ -7,7 +7,7 @@ from scipy import special
 from xlmm._design.coding import Coding
 from xlmm._design.spans import Spans, comparable_spans
 from xlmm._model.families import family_of
-from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
+from xlmm._schema.layout import check_kind, check_names, feature_dims, labels, stamp
 from xlmm._warnings import ValidityWarning, warn
 
 
@@ -44,6 +44,7 @@ def compare(fit: xr.Dataset, other: xr.Dataset, *, test: bool = True) -> xr.Data
         check_kind(one, "fit")
         if "loglik" not in one:
             raise ValueError("This fit has no likelihood to compare. Pass fits from .lmm.fit.")
+    check_names(fit, feature_dims(fit), "comparison")
     other = _aligned(fit, other)
     small, large = sorted((fit, other), key=_n_parameters)
     _check_criteria(small, large)

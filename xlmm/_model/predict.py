@@ -16,7 +16,7 @@ from xlmm._design.rank import without_rounding
 from xlmm._model.by_feature import weights_by_feature
 from xlmm._model.families import family_of
 from xlmm._model.wald import t_tests
-from xlmm._schema.layout import check_kind, feature_dims, labels, stamp
+from xlmm._schema.layout import check_kind, check_names, feature_dims, labels, stamp
 from xlmm._warnings import warn
 
 _OUTPUTS = ("estimate", "se", "t", "df", "p", "lower", "upper")
@@ -195,6 +195,7 @@ def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -
     """Estimates, tests and intervals for weights over (any dimensions, coef), which may begin with the features."""
     check_level(level)
     dims = feature_dims(fit)
+    check_names(fit, dims, kind)
     over = [d for d in dims if d in weights.dims]
     own = weights.isel(dict.fromkeys(["coef", *over], 0), drop=True)
     own = own.rename({name: f"{name}_" for name in _OUTPUTS if name in own.coords})

@@ -66,7 +66,9 @@ def check_names(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable], kin
     taken = reserved(kind, *added_by, dims=dims)
     # A Dataset's scalar coordinates may be ours, left by a selection such as `.sel(term=...)`.
     ours = {dim for variable in VARIABLES for dim in variable.dims} if isinstance(source, xr.Dataset) else set()
-    coords = [name for name, own in source.coords.variables.items() if set(own.dims) <= set(dims) and name not in ours]
+    coords = [
+        n for n, own in source.coords.variables.items() if set(own.dims) <= set(dims) and (own.dims or n not in ours)
+    ]
     for name in [*dims, *coords]:
         if name in taken:
             raise ValueError(

@@ -34,7 +34,7 @@ from xlmm._parallel.tiles import Tiles
 from xlmm._resampling import draws, validity
 from xlmm._resampling.plan import Plan, make_plan, resolve_terms
 from xlmm._resampling.schemes import Flipper
-from xlmm._schema.layout import FROM_FIT
+from xlmm._schema.layout import FROM_FIT, check_names
 from xlmm._warnings import ConvergenceWarning, ValidityWarning, warn
 
 _CLUSTER_DIMS = {
@@ -132,6 +132,7 @@ def cbpt(
     if generalize_over is not None and null in PUBLISHED:
         raise ValueError(f"null={null!r} exchanges trials, so generalize_over= has no say in it. Use null='flip'.")
     prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights)
+    check_names(data, prepared.feature_dims, "result", "cbpt", "adjacency")
     plan = make_plan(prepared.design, resolve_terms(prepared.design.coding, terms), generalize_over)
     flipper = Flipper.of(plan, n_resamples, seed)
     count, exact = (flipper.n_resamples, flipper.exact) if null == "flip" else (n_resamples, False)

@@ -22,11 +22,11 @@ from xlmm._parallel.memory import require_memory
 from xlmm._parallel.tiles import as_matrix, float_dtype
 from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._resampling.plan import make_plan, resolve_terms
-from xlmm._schema.layout import feature_dims
+from xlmm._schema.layout import check_names, feature_dims
 from xlmm._warnings import ConvergenceWarning, warn
 
 _COMPONENT = "meld_component"
-_OWN_NAMES = (_COMPONENT, "components", "singular_values", "component_stat", "stable", "observed_max")
+
 _BATCH = 16  # permutations per task
 _BATCH_VALUES = 2**23
 
@@ -150,9 +150,7 @@ def meld(
 def _check_input(data: xr.DataArray, dim: str) -> None:
     if data.ndim < 2:
         raise ValueError("MELD looks for an effect among many features, and these data have one. Use fit or test.")
-    for name in _OWN_NAMES:
-        if name in data.dims or (name in data.coords and dim not in data[name].dims):
-            raise ValueError(f"The data have a dimension or coordinate {name!r}, which MELD's result uses. Rename it.")
+    check_names(data, (d for d in data.dims if d != dim), "result", "meld", "adjacency")
     if "ch_unit" in data.coords and len(units := sorted(set(data["ch_unit"].values.ravel()))) > 1:
         raise ValueError(f"MELD sums over channels, and these are in {units}. Select one kind, or standardise them.")
     size = data.size * np.dtype(float_dtype(data.dtype)).itemsize

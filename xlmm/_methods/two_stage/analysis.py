@@ -13,7 +13,7 @@ from xlmm._model.health import warn_of_failures
 from xlmm._model.maps import DIMS
 from xlmm._model.prepare import Prepared, prepare
 from xlmm._parallel.graph import Parts
-from xlmm._schema.layout import labels
+from xlmm._schema.layout import check_names, labels
 from xlmm._warnings import ValidityWarning, warn
 
 _ABSENT = ("loglik", "checksum", "r2_marginal", "r2_conditional", "r2_adjusted")
@@ -62,6 +62,7 @@ def two_stage(
     """
     by, with_subjects = default_subjects(formula, by, _along_trials(data, dim))
     prepared = prepare(data, with_subjects, dim, weights=weights)
+    check_names(data, prepared.feature_dims, "fit", "two_stage")
     design = prepared.design
     if ignored := [factor.name for factor in design.factors if factor.name != by]:
         warn(
@@ -88,8 +89,8 @@ def _with_subjects(fit: xr.Dataset, stages: Stages, prepared: Prepared) -> xr.Da
     """Give the subjects' coefficients a dimension of their own, with the between-subject predictors on it."""
     subjects, flat = stages.design.factors[0], fit["modes"]
     by, shape = subjects.name, (len(subjects.levels), len(subjects.effects))
-    if clash := {by, "effect"} & set(fit.coords):
-        raise ValueError(f"The data have a feature coordinate {clash.pop()!r}, which the result needs. Rename it.")
+    if by in fit.coords:
+        raise ValueError(f"The data have a feature coordinate {by!r}, which the result needs. Rename it.")
     table = prepared.table.iloc[stages.design.rows]
     first = table.iloc[np.unique(subjects.codes, return_index=True)[1]]
     between = {

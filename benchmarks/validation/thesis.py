@@ -40,9 +40,7 @@ def grid(subjects, items, slope_sd, effect, runs, seed, tests=TESTS):
 
 def cells(cell):
     runs = cell.attrs["n_runs"]
-    return [
-        rate(round(p * runs), runs) + " †" * (not ok) for p, ok in zip(cell["power"].values, cell["reachable"].values)
-    ]
+    return [rate(round(p * runs), runs) for p in cell["power"].values]
 
 
 def type_one(runs, seed):

@@ -21,8 +21,8 @@ def channel_dimension(data: xr.DataArray, dims: list[str]) -> str:
 
 def field(data: xr.DataArray, wave: np.ndarray, searched: Region, across: str) -> np.ndarray:
     """The searched `wave` less its mean over channels, which removes any reference. MEG has none, and is kept."""
-    kinds = data["ch_type"].isel(searched, missing_dims="ignore").values.ravel() if "ch_type" in data.coords else []
-    if len(kinds) and set(kinds) <= {"mag", "grad"}:
+    kinds = data.coords.get("ch_type")
+    if kinds is not None and kinds.isel(searched, missing_dims="ignore").isin(["mag", "grad"]).all():
         return wave
     return wave - _over_channels(wave, list(searched).index(across))
 
@@ -46,7 +46,8 @@ def strongest(values: np.ndarray, axis: int, allowed: np.ndarray) -> tuple[int, 
     if np.isnan(power).all():
         raise ValueError("Global field power needs two channels or more with values. Search more of them.")
     top = [int(i) for i in np.unravel_index(np.nanargmax(power), power.shape)]
-    sizes = np.where(allowed, np.abs(values[(*top[:axis], slice(None), *top[axis + 1 :])]), np.nan)
+    at_peak = np.moveaxis(values, axis, -1)[tuple(top[:axis] + top[axis + 1 :])]
+    sizes = np.where(allowed, np.abs(at_peak), np.nan)
     if np.isnan(sizes).all():
         raise ValueError("Those channels have no values at the peak of the global field power. Name others.")
     top[axis] = int(np.nanargmax(sizes))

@@ -174,3 +174,40 @@ def stressed() -> list[Case]:
         groups(8, 13, 2, "Groups of 8 and 13, the smaller twice as variable"),
         groups(5, 16, 3, "Groups of 5 and 16, the smaller 3 times as variable"),
     ]
+
+
+def _early(sd: float) -> Component:
+    """Subject slopes at a few samples of a few channels only, as a real component has them."""
+    return Component(
+        hanning(0.06, 0.1), "~ c + (0 + dummy(c, 'b')|subject)", [0, 0], sd={"subject": [sd]}, pattern="Cz"
+    )
+
+
+def few() -> list[Case]:
+    """Designs in which two to five levels must be the unit, or slopes vary in a small part of the map only."""
+    alone, within = (*BASE[:2], BY_SUBJECT), Design(3, 40, within=TWO, lost=0.15)
+    unequal = replace(BY_SUBJECT, scale=_by_subject)
+    return [
+        Case("2 subjects", replace(within, n_subjects=2), alone, random="(1|subject)", effect=60),
+        Case("3 subjects", within, alone, random="(1|subject)", effect=8),
+        Case("5 subjects", replace(within, n_subjects=5), alone, random="(1|subject)", effect=2),
+        Case(
+            "5 subjects, slope SDs from 0.25 to 1.25",
+            replace(within, n_subjects=5),
+            (*BASE[:2], unequal),
+            random="(1|subject)",
+            effect=3,
+        ),
+        Case(
+            "4 subjects, heavy tails",
+            replace(within, n_subjects=4),
+            tuple(replace(s, df=3) for s in alone),
+            random="(1|subject)",
+            effect=3,
+        ),
+        Case("3 subjects x 40 items, no slopes", within, effect=0.6),
+        Case("3 subjects x 40 items, both slopes", within, (*BASE, BY_SUBJECT, BY_ITEM), effect=2),
+        groups(3, 16, 3, "Groups of 3 and 16, the smaller 3 times as variable"),
+        groups(5, 16, 1, "Groups of 5 and 16, equally variable"),
+        Case("20 x 160, local subject slopes", Design(20, 160, counterbalanced=TWO), effect=0.3, real=(_early(0.4),)),
+    ]

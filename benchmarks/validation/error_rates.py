@@ -17,6 +17,7 @@ SETS = {
     "small": lambda: designs.crossed(12, 12),
     "further": designs.further,
     "stressed": designs.stressed,
+    "few": designs.few,
 }
 
 

@@ -58,7 +58,8 @@ def analyse(batch: Batch, correctors: dict[str, Corrector], seed: int) -> Iterat
         if plan.terms[0].k == 1 and batch.true is None:
             measured = own.measure(scores, pooled, own.band_draws(N_RESAMPLES))
             critical = steps.critical_values([[0]], 0.95, [measured])
-            out |= {"band": steps.band_maps(0.95, measured, critical), "points": steps.band_maps(0.95, measured, None)}
+            # The pointwise band holds zero exactly where this p is above 0.05.
+            out |= steps.band_maps(0.95, measured, critical) | {"p_tail": seen["p_tail"]}
         yield out
 
 
@@ -108,9 +109,9 @@ def outcomes(batches: Iterator[Batch], runs: int, seed: int) -> pd.DataFrame:
         for found in analyse(batch, correctors, seed * 10**6 + len(rows)):
             where = slice(None) if batch.true is None else batch.true
             rows.append({name: (found[name][where] <= 0.05).any() for name in CORRECTIONS})
-            if "band" in found:
-                band, points = ((found[own]["lower"] > 0) | (found[own]["upper"] < 0) for own in ("band", "points"))
-                rows[-1] |= {"band": not band.any(), "points": 1 - points.mean()}
+            if "lower" in found:
+                missed = (found["lower"] > 0) | (found["upper"] < 0)
+                rows[-1] |= {"band": not missed.any(), "points": 1 - np.mean(found["p_tail"] < 0.05)}
         if len(rows) >= runs:
             break
     return pd.DataFrame(rows[:runs])

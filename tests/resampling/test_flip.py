@@ -21,30 +21,36 @@ def dummies(values):
     return pd.get_dummies(np.asarray(values)).to_numpy(float)
 
 
-def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, sigma):
+def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, sigma, emphasis):
     """b, s and each unit's scores, from the covariance of all trials."""
     (n, p), k = x.shape, len(rows)
     random = [z @ g @ z.T for z, g in zip(z_by_unit, covariance_by_unit)]
     precision = np.linalg.inv(np.eye(n) + sum(random))
     c = sigma**2 * np.linalg.inv(x.T @ precision @ x)
     basis = np.vstack([rows, linalg.null_space(rows).T])
-    forward = np.linalg.solve(np.linalg.cholesky(basis @ c @ basis.T), basis)
-    a, x = precision @ x @ c @ forward.T / sigma**2, x @ np.linalg.inv(forward)  # the estimates have unit variance
-    beta = a.T @ y
-    residual, units = precision @ (y - x @ beta), []
+    influence = precision @ x @ c / sigma**2
+    residual, scale = precision @ (y - x @ influence.T @ y), np.linalg.cholesky(rows @ c @ rows.T)
+    tested, units = influence @ np.linalg.solve(scale, rows).T, []  # the tested estimates have unit variance
     for own, member in zip(random, levels):
-        e = residual + own @ residual
-        free = member.T @ (a * (e - x @ (a.T @ e))[:, None])
-        h = np.einsum("ig,ij,im->gjm", member, a, x)
+        root = np.linalg.cholesky(sigma**2 * basis @ influence.T @ (np.eye(n) + own) @ influence @ basis.T)
+        forward = np.linalg.solve(root, basis)
+        a, white, e = influence @ forward.T, x @ np.linalg.inv(forward), residual + own @ residual
+        free = member.T @ (a * (e - white @ (a.T @ e))[:, None])
+        h = np.einsum("ig,ij,im->gjm", member, a, white)
         share = np.einsum("gaa->g", h[:, :k, :k]) / k
-        leverage = np.sum(h[:, :k] ** 2, axis=(1, 2)) / k / np.maximum(share, 0.1 / len(share))
+        left = 1 - np.sum(h[:, :k] ** 2, axis=(1, 2)) / k / np.maximum(share, 0.1 / len(share))
         moments = np.einsum("g,gam->ma", share.clip(0), h[:, :k])
-        restricted = free + h @ moments @ np.linalg.solve(moments[:k], beta[:k])
-        v = np.sum(free[:, :k] ** 2 / (1 - leverage[:, None]))
-        units.append(SimpleNamespace(free=free, restricted=restricted, h=h[:, :k], left=1 - leverage, v=v, share=share))
-        units[-1].modelled = sigma**2 * np.trace(a[:, :k].T @ own @ a[:, :k])
+        restricted = free + h @ moments @ np.linalg.solve(moments[:k], a[:, :k].T @ y)
+        resize = linalg.block_diag(np.linalg.solve(scale, root[:k, :k]), np.eye(p - k))
+        free, restricted, h = free @ resize.T, restricted @ resize.T, resize @ h @ np.linalg.inv(resize)
+        units.append(SimpleNamespace(free=free, restricted=restricted, h=h[:, :k], left=left, share=share))
+        units[-1].v, units[-1].modelled = (
+            np.sum(free[:, :k] ** 2 / left[:, None]),
+            sigma**2 * np.trace(tested.T @ own @ tested),
+        )
     n_modes = residual @ sum(random) @ residual / sigma**2
-    return beta[:k], np.sum((a[:, :k] * residual[:, None]) ** 2) * n / (n - p - n_modes), units
+    raw = np.sum(tested**2) * np.average(residual**2, weights=emphasis) * n / (n - p - n_modes)
+    return tested.T @ y, raw, units
 
 
 def overlap(columns, member):
@@ -55,7 +61,8 @@ def overlap(columns, member):
 
 def dense_null(data, fit, x, rows, units, slope_of, signs):
     found, k, memberships = [], len(rows), [dummies(data[unit]) for unit in units]
-    overlaps = np.array([overlap(linalg.orth(x @ np.linalg.solve(x.T @ x, rows.T)), own) for own in memberships])
+    columns = linalg.orth(x @ np.linalg.solve(x.T @ x, rows.T))
+    overlaps, emphasis = np.array([overlap(columns, own) for own in memberships]), np.sum(columns**2, axis=1)
     between = [np.linalg.matrix_rank(x) + z.shape[1] - np.linalg.matrix_rank(np.hstack([x, z])) for z in memberships]
     for time in range(data.sizes["time"]):
         keep, one = np.isfinite(data.values[:, time]), fit.isel(time=time)
@@ -66,7 +73,9 @@ def dense_null(data, fit, x, rows, units, slope_of, signs):
             corr = np.nan_to_num(one["corr"].values[0]) if len(sd) > 1 else 1
             z.append((member[:, :, None] * effects[:, None]).reshape(keep.sum(), -1))
             g.append(np.kron(np.eye(member.shape[1]), np.outer(sd, sd) * np.where(np.eye(len(sd)), 1, corr)))
-        b, raw, scores = dense_scores(data.values[keep, time], x[keep], rows, z, g, levels, one["sigma"].item())
+        b, raw, scores = dense_scores(
+            data.values[keep, time], x[keep], rows, z, g, levels, one["sigma"].item(), emphasis[keep]
+        )
         rho = overlaps / keep.mean()
         s = max(raw - rho @ [own.v - own.modelled - raw for own in scores] / (1 - rho.sum()), raw / 5)
         df = [min(m.any(axis=0).sum() - n, 1 / np.sum(u.share**2) - 1) for u, m, n in zip(scores, levels, between)]

@@ -8,70 +8,74 @@ import numpy as np
 
 from xlmm._kernels.compile import kernel
 
-_TRIALS_PER_PRODUCT = 16  # their rows of A stay in the first-level cache
+_TRIALS_PER_PRODUCT = 32  # their rows of A stay in cache
 
 
 @kernel
 def level_sums(
     order: np.ndarray,
-    bounds: np.ndarray,
     residuals: np.ndarray,
     weights: np.ndarray,
     index: np.ndarray,
     value: np.ndarray,
     influence: np.ndarray,
+    fixed: np.ndarray,
     coefficients: np.ndarray,
     kept: np.ndarray,
-    pairs: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per level, the sums of A_i e_i (level, row, feature) and of X_i A_i' (level, column of X, row * feature).
+    starts: np.ndarray,
+    slots: np.ndarray,
+    out: np.ndarray,
+    noise: np.ndarray,
+) -> None:
+    """Add each trial's products to the rows of `out` that belong to its levels, taking the trials in `order`.
 
-    Level g has the trials `order[bounds[g]:bounds[g + 1]]`. `influence` is (column of D, row * feature). e is the
-    conditional residual r with the entries of Z that `kept` marks added back. One row of `weights` serves all trials.
-    The third array has, for each of `pairs` of rows (j, m), the sum over all trials of A_ij A_im r_i².
+    `influence` is (column of Z, row of A * feature). `fixed` is the same for X, followed by columns that all features
+    share: X times them gives the trial's x. Each of `slots` is (unit, place, j, m). To row `starts[trial, unit]` plus
+    place it adds A_j x_m times the weight, or A_j e if m is negative. e is the conditional residual r, with the
+    entries of Z that `kept` (unit, entry) marks added back. One row of `weights` serves all trials.
+    `noise` (2, m, feature) gains x_m² r² and x_m² times the weight, for the first few m.
     """
-    width, n_random, size = residuals.shape[1], kept.shape[0], influence.shape[1]
-    p, n_rows, n_levels = index.shape[1] - n_random, size // width, bounds.shape[0] - 1
-    psi, h = np.zeros((n_levels, n_rows, width)), np.zeros((n_levels, p, size))
-    squares, product, fixed = np.zeros((pairs.shape[0], width)), np.zeros((p, size)), influence[-p:]
-    x, flat = np.zeros((_TRIALS_PER_PRODUCT, p)), np.zeros((_TRIALS_PER_PRODUCT, size))
-    a, w, e = flat.reshape((_TRIALS_PER_PRODUCT, n_rows, width)), np.zeros(width), np.zeros(width)
-    for g in range(n_levels):
-        for first in range(bounds[g], bounds[g + 1], _TRIALS_PER_PRODUCT):
-            count = min(_TRIALS_PER_PRODUCT, bounds[g + 1] - first)
-            for t in range(count):
-                for m in range(p):
-                    x[t, m] = value[order[first + t], n_random + m]
-            np.dot(x[:count], fixed, flat[:count])
-            for t in range(count):
-                i = order[first + t]
-                row = min(i, weights.shape[0] - 1)
-                for f in range(width):
-                    r, weight = residuals[i, f], weights[row, f]
-                    e[f], w[f] = (r if r == r else 0.0), (weight if r == r else 0.0)
-                for entry in range(n_random):
-                    column, z = index[i, entry], value[i, entry]
-                    for f in range(size):
-                        flat[t, f] += z * influence[column, f]
-                for pair in range(pairs.shape[0]):
-                    one, other = pairs[pair, 0], pairs[pair, 1]
-                    for f in range(width):
-                        squares[pair, f] += a[t, one, f] * a[t, other, f] * (e[f] * e[f])
-                for entry in range(n_random):
-                    if kept[entry]:
-                        column, z = index[i, entry], value[i, entry]
-                        for f in range(width):
-                            e[f] += z * w[f] * coefficients[column, f]
-                for j in range(n_rows):
-                    for f in range(width):
-                        share = a[t, j, f]
-                        psi[g, j, f] += share * e[f]
-                        a[t, j, f] = share * w[f]
-            np.dot(x[:count].T, flat[:count], product)
+    width, size, n_random, p = residuals.shape[1], influence.shape[1], kept.shape[1], fixed.shape[0]
+    x, a = np.zeros((_TRIALS_PER_PRODUCT, p)), np.zeros((_TRIALS_PER_PRODUCT, fixed.shape[1]))
+    r, w, e = np.zeros(width), np.zeros(width), np.zeros((kept.shape[0], width))
+    for first in range(0, order.shape[0], _TRIALS_PER_PRODUCT):
+        count = min(_TRIALS_PER_PRODUCT, order.shape[0] - first)
+        for t in range(count):
             for m in range(p):
+                x[t, m] = value[order[first + t], n_random + m]
+        np.dot(x, fixed, a)
+        for t in range(count):
+            i = order[first + t]
+            row = min(i, weights.shape[0] - 1)
+            for f in range(width):
+                own, weight = residuals[i, f], weights[row, f]
+                r[f], w[f] = (own if own == own else 0.0), (weight if own == own else 0.0)
+            for m in range(noise.shape[1]):
+                square = a[t, size + m] ** 2
+                for f in range(width):
+                    noise[0, m, f] += square * r[f] * r[f]
+                    noise[1, m, f] += square * w[f]
+            for unit in range(kept.shape[0]):
+                for f in range(width):
+                    e[unit, f] = r[f]
+            for entry in range(n_random):
+                column, z = index[i, entry], value[i, entry]
                 for f in range(size):
-                    h[g, m, f] += product[m, f]
-    return psi, h, squares
+                    a[t, f] += z * influence[column, f]
+                for unit in range(kept.shape[0]):
+                    if kept[unit, entry]:
+                        for f in range(width):
+                            e[unit, f] += z * w[f] * coefficients[column, f]
+            for slot in range(slots.shape[0]):
+                unit, at = np.uintp(slots[slot, 0]), np.uintp(slots[slot, 2] * width)
+                target = np.uintp(starts[i, unit] + slots[slot, 1])
+                if slots[slot, 3] < 0:
+                    for lane in range(np.uintp(width)):
+                        out[target, lane] += a[t, at + lane] * e[unit, lane]
+                else:
+                    times = a[t, size + slots[slot, 3]]
+                    for lane in range(np.uintp(width)):
+                        out[target, lane] += a[t, at + lane] * times * w[lane]
 
 
 @kernel

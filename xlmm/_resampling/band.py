@@ -12,7 +12,7 @@ from xlmm._resampling.weighting import Tail
 _SHIFT, _N_BINS = 17, 768
 _LOWEST = int(np.float32(1.5).view(np.uint32)) >> _SHIFT
 _EDGES = ((_LOWEST + np.arange(_N_BINS, dtype=np.uint32)) << _SHIFT).view(np.float32)
-_ROUGH_DF = 4.5
+_ROUGH_DF, _TAILS = 4.5, 32
 
 
 class Extremes(NamedTuple):
@@ -45,6 +45,10 @@ def critical_value(parts: Sequence[Extremes], level: float) -> float:
     tail = Tail(*map(np.concatenate, zip(*(part.tail for part in parts))))
     if not (n_features := len(tail.df)):
         return np.nan
+    # The tail varies little over a map, so some features, evenly spread by their tails, stand for all.
+    spaced = (np.arange(min(n_features, _TAILS)) + 0.5) * max(n_features / _TAILS, 1)
+    chosen = np.lexsort((tail.floor, tail.df))[spaced.astype(int)]
+    tail = Tail(*(values[chosen] for values in tail))
     rank = int(np.ceil(level * (len(maxima) + 1) - 1e-9))
     bonferroni = (1 - level) / n_features
     if rank > len(maxima):  # too few resamples to say more
@@ -73,7 +77,7 @@ def _quantile(tail: Tail, p: float, jointly: bool) -> np.ndarray:
     last_miss = miss(last)
     for _ in range(100):
         now = miss(point)
-        moving = np.abs(now) > 1e-10
+        moving = np.abs(now) > 1e-8
         if not moving.any():
             break
         with np.errstate(invalid="ignore", divide="ignore"):

@@ -11,11 +11,10 @@ import numpy as np
 
 from xlmm._design.design import Design
 from xlmm._design.factors import Factor
+from xlmm._design.sparse import SparseDesign
 from xlmm._kernels.system import influences
-from xlmm._model.working import Working
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan, Term
-from xlmm._resampling.sums import rows_for, unit_sums
 from xlmm._resampling.units import Unit
 
 _SMALL = 100  # levels times coefficients, up to which all are refitted
@@ -27,35 +26,64 @@ _FEW_EFFECTIVE_LEVELS, _LARGE_SHARE = 9, 0.2
 class Refit(NamedTuple):
     """One unit's part in one term's resamples."""
 
-    nuisance: np.ndarray  # rows of weights on the coefficients, for what is refitted beside the term
+    rows: np.ndarray  # (r, coefficient): weights for the term's estimates, and then for what is refitted beside it
+    directions: np.ndarray  # (r, coefficient): how the coefficients change when one of those estimates does
     even: bool  # whether the levels are so many and so alike that all may be given the mean leverage
     overlap: float  # the share of the levels' variance in the effect that also shows in single trials' scores
-    absorbed: np.ndarray  # per level: its leverage on the modes of the outer factor
+    dropped: np.ndarray  # per level: its leverage on what is not refitted, the modes of an outer factor included
+    n_absorbed: float  # the degrees of freedom that those modes take
     rotated: list[np.ndarray]  # sets of levels too small to flip: all of a unit's, or those of a small group
     flipped: bool  # whether any level is left to flip
 
 
+class _Typical(NamedTuple):
+    """The model in which every random effect has half the residual's standard deviation, in the whitened basis."""
+
+    influence: np.ndarray  # (trial, coefficient)
+    covariance: np.ndarray
+    by_factor: np.ndarray
+
+
 def plan_refits(plan: Plan) -> list[list[Refit]]:
     """For each term, for each of its units."""
-    sparse, p = plan.design.sparse, plan.design.x.shape[1]
-    rows, to_user = rows_for(plan.terms), np.linalg.inv(sparse.x_basis)
-    large = [place for place, unit in enumerate(plan.units) if unit.n_levels * p > _SMALL]
-    typical = _typical_fit(plan) if large else None
-    h = {place: unit_sums(sparse, plan.units[place], typical, rows).h[0] for place in large if typical}
-    out = []
-    for term, tested, places in zip(plan.terms, rows.tested, plan.resampled):
-        own = []
-        for place in places:
-            nuisance, even = term.rotation[term.k :], False
-            if typical and place in h:
-                nuisance, even = _worth_refitting(term, h[place][tested], typical.influence[0, :, -p:])
-            unit = plan.units[place]
-            rotated = [np.arange(unit.n_levels)] if rotates(unit.n_levels) else _small_groups(plan.design, term, unit)
+    design, typical = plan.design, None
+    sparse, p = design.sparse, design.x.shape[1]
+    out: list[list[Refit]] = [[] for _ in plan.terms]
+    for term, places, own in zip(plan.terms, plan.resampled, out):
+        for unit in (plan.units[place] for place in places):
+            rows, directions, even, dropped = term.rotation, term.rotation, False, np.zeros(1)
+            # Predictors that vary over features leave no one design to judge by.
+            if unit.n_levels * p > _SMALL and not design.coding.varying:
+                typical = typical or _typical_fit(sparse)
+                rows, directions, even, dropped = _worth_refitting(sparse, term, unit, typical)
+            rotated = [np.arange(unit.n_levels)] if rotates(unit.n_levels) else _small_groups(design, term, unit)
             overlap, absorbed = _between_levels(term, unit, sparse.root)
+            for_user = rows @ np.linalg.inv(sparse.x_basis), directions @ sparse.x_basis.T
             flipped = sum(map(len, rotated)) < unit.n_levels
-            own.append(Refit(nuisance @ to_user, even, overlap, absorbed, rotated, flipped))
-        out.append(own)
+            own.append(Refit(*for_user, even, overlap, dropped + absorbed, absorbed.sum(), rotated, flipped))
     return out
+
+
+def factor_parts(sparse: SparseDesign, roots: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For (feature, row, column of D) values, the products of each factor's part over its relative covariance.
+
+    For the influence matrix that is what the factor adds to the covariance of beta, over the residual variance.
+    """
+    out = np.zeros((len(rows), len(sparse.order), rows.shape[1], rows.shape[1]))
+    for place, width in enumerate(sparse.layout.width[: len(sparse.order)]):
+        root, modes = roots[:, place, :width, :width], rows[:, :, sparse.columns(place)]
+        if width > 1:
+            white = modes.reshape(len(root), -1, width) @ np.swapaxes(np.linalg.pinv(root, 1e-6), 1, 2)
+        else:
+            white = modes * np.divide(1, root, np.zeros_like(root), where=root != 0)
+        white = white.reshape(modes.shape)
+        out[:, place] = white @ np.swapaxes(white, 1, 2)
+    return out
+
+
+def within_unit(covariance: np.ndarray, by_factor: np.ndarray, kept: list[int]) -> np.ndarray:
+    """The covariance of beta without the parts of the factors whose modes a unit's residuals lack."""
+    return covariance - (1 - 1e-10) * np.delete(by_factor, kept, axis=-3).sum(axis=-3)
 
 
 def _small_groups(design: Design, term: Term, unit: Unit) -> list[np.ndarray]:
@@ -63,7 +91,7 @@ def _small_groups(design: Design, term: Term, unit: Unit) -> list[np.ndarray]:
     share = np.bincount(unit.codes, np.sum(term.columns**2, axis=1)) / term.columns.size
     if share @ share * _FEW_EFFECTIVE_LEVELS <= 1:
         return []
-    first, groups = unit.trials[0][unit.trials[1][:-1]], [np.zeros(unit.n_levels)]
+    first, groups = np.unique(unit.codes, return_index=True)[1], [np.zeros(unit.n_levels)]
     for name, variables in design.columns.variables.items():
         if np.abs(term.rows[:, design.coding.terms.get(name, [])]).sum():
             for value in (design.columns.values[variable] for variable in variables):
@@ -75,34 +103,44 @@ def _small_groups(design: Design, term: Term, unit: Unit) -> list[np.ndarray]:
     return [own for own in cells if len(own) > 1 and rotates(len(own)) and share[own].sum() > _LARGE_SHARE]
 
 
-def _typical_fit(plan: Plan) -> Working:
-    """The model in which every random effect has half the residual's standard deviation."""
-    sparse = plan.design.sparse
-    size = int(sparse.layout.width.max())
+def _typical_fit(sparse: SparseDesign) -> _Typical:
+    size, p = int(sparse.layout.width.max()), sparse.layout.n_fixed
     roots = np.array([[np.diag(np.arange(size) < width) / 2 for width in sparse.layout.width]])
     influence = influences(sparse.layout, sparse.complete, roots)
-    return Working(
-        np.zeros((len(sparse.index), 1)), np.ones((1, 1)), influence, np.zeros((sparse.n_columns, 1)), roots, []
-    )
+    by_trial = sparse.x @ influence[0, :, -p:]
+    for index, value in zip(sparse.index.T[:-p], sparse.value.T):
+        by_trial += value[:, None] * influence[0].T[index]
+    return _Typical(by_trial, influence[0, :, -p:], factor_parts(sparse, roots, influence)[0])
 
 
-def _worth_refitting(term: Term, h: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, bool]:
-    k, root = term.k, np.linalg.cholesky(term.rotation @ covariance @ term.rotation.T)
-    forward = np.linalg.solve(root, term.rotation)
-    h = np.einsum("ab,bpg,pj->ajg", np.linalg.inv(root[:k, :k]), h, covariance @ forward.T, optimize=True)
-    leverages, directions = np.linalg.eigh(np.einsum("ajg,amg->jm", h[:, k:], h[:, k:]) / k)
-    nuisance = directions[:, leverages > _LEVERAGE_WORTH_REFITTING].T @ forward[k:]
-    own = np.abs(h[0, 0])
-    alike = np.sqrt(own @ (own - own @ own) ** 2) < _EVEN_SPREAD and own @ own * _MANY_LEVELS <= 1 + 1e-9
-    return nuisance, bool(k == 1 and not len(nuisance) and alike)
+def _worth_refitting(
+    sparse: SparseDesign, term: Term, unit: Unit, typical: _Typical
+) -> tuple[np.ndarray, np.ndarray, bool, np.ndarray]:
+    """`rows` and `directions` in the whitened basis, `even` and `dropped`."""
+    k, covariance = term.k, within_unit(typical.covariance, typical.by_factor, unit.kept)
+    forward = np.linalg.solve(np.linalg.cholesky(term.rotation @ covariance @ term.rotation.T), term.rotation)
+    h = np.stack([unit.sums(a[:, None] * sparse.x) for a in forward[:k] @ typical.influence.T]) @ covariance @ forward.T
+    leverages, turn = np.linalg.eigh(np.einsum("agj,agm->jm", h[..., k:], h[..., k:]) / k)
+    worth, share = leverages > _LEVERAGE_WORTH_REFITTING, np.einsum("aga->g", h[..., :k]) / k
+    rows = np.vstack([term.rotation[:k], turn[:, worth].T @ forward[k:]])
+    dropped = np.sum((h[..., k:] @ turn[:, ~worth]) ** 2, axis=(0, 2)) / k / least_share(share)
+    mean = share @ share
+    alike = np.sqrt(np.abs(share) @ (share - mean) ** 2) < _EVEN_SPREAD and mean * _MANY_LEVELS <= 1 + 1e-9
+    directions = np.linalg.solve(rows @ covariance @ rows.T, rows @ covariance)
+    return rows, directions, bool(len(rows) == 1 and alike), dropped
+
+
+def least_share(share: np.ndarray) -> np.ndarray:
+    """Levels' shares as divisors. With crossed factors one can be near zero, or below, while its scores are not."""
+    return np.maximum(share, 0.1 / share.shape[-1])
 
 
 def _between_levels(term: Term, unit: Unit, root: np.ndarray) -> tuple[float, np.ndarray]:
-    """`overlap` and `absorbed`, from the term's least-squares weights."""
-    (order, bounds), columns = unit.trials, term.columns
-    means = np.add.reduceat((columns * root[:, None])[order], bounds[:-1]) / np.bincount(unit.codes, root**2)[:, None]
+    """`overlap`, and each level's leverage on the modes of an outer factor, from the term's least-squares weights."""
+    columns = term.columns
+    means = unit.sums(columns * root[:, None]) / np.bincount(unit.codes, root**2)[:, None]
     squares, within = (np.sum(own**2, axis=1) for own in (columns, columns - means[unit.codes] * root[:, None]))
-    products = (np.add.reduceat((columns * column[:, None])[order], bounds[:-1]) for column in columns.T)
+    products = (unit.sums(columns * column[:, None]) for column in columns.T)
     overlap = float(squares @ within / sum(np.sum(own**2) for own in products))
     if unit.outer is None:
         return overlap, np.zeros(1)

@@ -76,9 +76,9 @@ class Flipper:
     def bytes_per_feature(self) -> int:
         """The memory that the scores take."""
         total = 0
-        for term, places, refits in zip(self.plan.terms, self.plan.resampled, self.refits):
+        for places, refits in zip(self.plan.resampled, self.refits):
             for place, refit in zip(places, refits):
-                rows = 1 + (len(places) == 1) if refit.even else 4 * (term.k + len(refit.nuisance))
+                rows = 1 + (len(places) == 1) if refit.even else 4 * len(refit.rows)
                 total += 4 * rows * self.plan.levels[place]
         return total
 

@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xlmm._design.sparse import SparseDesign
 from xlmm._model.working import Working, working
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan
-from xlmm._resampling.refits import Refit
-from xlmm._resampling.sums import Rows, Sums, rows_for, unit_sums
+from xlmm._resampling.refits import Refit, factor_parts, least_share, within_unit
+from xlmm._resampling.sums import Summation, Sums
 from xlmm._resampling.units import Unit
 
-_LANES, _SUMS_AT_ONCE = 64, 2**20  # features per pass over the trials, and the values that their sums may take
+_VALUES_AT_ONCE = 2**20  # in the residuals and in the sums of one pass over the trials, so that both stay in cache
 _SATURATED = 0.75  # with more overlap than this, trial noise cannot be told from the levels' slopes
 
 
@@ -57,75 +56,68 @@ def score_blocks(
     plan: Plan, refits: Sequence[Sequence[Refit]], y: np.ndarray, maps: Mapping[str, np.ndarray]
 ) -> Iterator[list[TermScores]]:
     """Every term's scores, for successive runs of the features of a (trial, feature) matrix and its fit."""
-    rows = rows_for(plan.terms)
-    lanes = int(np.clip(_SUMS_AT_ONCE // (max(plan.levels) * rows.weights.size), 1, _LANES))
-    lanes -= lanes % 8 if lanes > 8 else 0  # whole vectors
+    summation = Summation(plan, refits)
+    by_trials = int(np.clip(_VALUES_AT_ONCE // len(y), 64, 512))
+    lanes = int(np.clip(_VALUES_AT_ONCE // summation.n_sums, 1, by_trials))
     for first in range(0, y.shape[1], lanes):
         part = slice(first, first + lanes)
         own = {name: values[part] for name, values in maps.items()}
-        yield _scores(plan, refits, rows, working(plan.design, np.ascontiguousarray(y[:, part]), own), own)
+        state = working(plan.design, np.ascontiguousarray(y[:, part]), own)
+        moments = _moments(plan, state, own)
+        yield [_term_scores(plan, term, refits[term], moments, *sums) for term, sums in enumerate(summation.of(state))]
 
 
-def _scores(
-    plan: Plan, refits: Sequence[Sequence[Refit]], rows: Rows, state: Working, maps: Mapping[str, np.ndarray]
-) -> list[TermScores]:
+class _Moments(NamedTuple):
+    """What the model says of the estimates, in the whitened basis."""
+
+    beta: np.ndarray  # NaN where there is no fit
+    covariance: np.ndarray
+    by_factor: np.ndarray  # (feature, factor, p, p): each factor's part of it
+    residual_variance: np.ndarray  # of the conditional residuals, which are smaller than the noise
+    present: np.ndarray  # the share of the trials
+
+
+def _moments(plan: Plan, state: Working, maps: Mapping[str, np.ndarray]) -> _Moments:
     sparse, (n, p) = plan.design.sparse, plan.design.x.shape
-    sums = [unit_sums(sparse, unit, state, rows, i == 0 and len(plan.units) > 1) for i, unit in enumerate(plan.units)]
     fitted = state.influence[:, 0, -p] > 0
-    variance = np.where(fitted, maps["sigma"] ** 2, 1)
+    variance, n_obs = np.where(fitted, maps["sigma"] ** 2, 1), np.maximum(maps["n_obs"], p + 1)
     covariance = np.where(fitted[:, None, None], variance[:, None, None] * state.influence[:, :, -p:], np.eye(p))
-    beta = np.where(fitted[:, None], state.coefficients[-p:].T, np.nan)
-    by_factor, n_modes = _random_parts(plan, state, variance)
-    n_obs = np.maximum(maps["n_obs"], p + 1)
-    inflation = n_obs / np.maximum(n_obs - p - n_modes, 1)  # conditional residuals are smaller than the noise
-    out = []
-    for term, tested, places, own_refits in zip(plan.terms, rows.tested, plan.resampled, refits):
-        basis = term.rotation[: term.k]
-        scale = np.linalg.cholesky(basis @ covariance @ basis.T)
-        unscale = np.linalg.inv(scale)
-        forward = unscale @ basis
-        b, units = (forward @ beta[..., None])[..., 0], [plan.units[place] for place in places]
-        scores = [
-            _unit_scores(unit, refit, b, *_in_own_basis(sparse, sums[place], rows, tested, refit, covariance))
-            for unit, place, refit in zip(units, places, own_refits)
-        ]
-        v = np.column_stack([np.einsum("faa->f", own.spread) for own in scores])
-        parts = np.einsum("fap,fgpq,faq->fg", forward, by_factor, forward)
-        modelled = np.column_stack([parts[:, unit.kept].sum(axis=1) for unit in units])
-        noise = np.full(len(b), np.nan)
-        if len(units) > 1:
-            raw = inflation * np.einsum("fab,fbc,fac->f", unscale, sums[0].squares[:, tested, tested], unscale)
-            noise = _trial_noise(raw, v - modelled, np.outer(n / n_obs, [refit.overlap for refit in own_refits]))
-        expected = term.k - parts.sum(axis=1, keepdims=True) + modelled
-        df = term.k * np.column_stack([own.df for own in scores])
-        with np.errstate(invalid="ignore", divide="ignore"):
-            p_excess = np.minimum(len(units) * special.chdtrc(df, df * v / expected).min(axis=1), 1)
-        nested = [_p_outer(unit, own, term.k) for unit, own in zip(units, scores) if unit.outer is not None]
-        p_outer = np.minimum(len(nested) * np.fmin.reduce(nested), 1) if nested else np.full(len(b), np.nan)
-        out.append(TermScores(b, scale, noise, p_excess, p_outer, scores))
-    return out
-
-
-def _random_parts(plan: Plan, state: Working, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each factor adds to the covariance of beta (feature, factor, p, p), and the modes' degrees of freedom.
-
-    A lone unit that holds every factor needs neither.
-    """
-    sparse, p = plan.design.sparse, plan.design.x.shape[1]
-    out = np.zeros((len(variance), len(sparse.order), p + 1, p + 1))
-    if any(len(unit.kept) < len(sparse.order) for unit in plan.units):
-        stacked = np.concatenate([state.influence, state.coefficients.T[:, None]], axis=1)
-        for place, width in enumerate(sparse.layout.width):
-            root = state.roots[:, place, :width, :width]
-            modes = stacked[:, :, sparse.columns(place)]
-            if width > 1:
-                white = modes.reshape(len(root), -1, width) @ np.swapaxes(np.linalg.pinv(root, 1e-6), 1, 2)
-            else:
-                white = modes * np.divide(1, root, np.zeros_like(root), where=root != 0)
-            white = white.reshape(modes.shape)
-            out[:, place] = white @ np.swapaxes(white, 1, 2)
+    parts = np.zeros((len(fitted), len(sparse.order), p + 1, p + 1))
+    if any(len(unit.kept) < len(sparse.order) for unit in plan.units):  # a unit that holds every factor needs none
+        parts = factor_parts(sparse, state.roots, np.concatenate([state.influence, state.coefficients.T[:, None]], 1))
     # At the optimum the penalty on the modes, over the residual variance, equals their degrees of freedom.
-    return out[..., :p, :p] * variance[:, None, None, None], out[..., p, p].sum(axis=1) / variance
+    left = np.maximum(n_obs - p - parts[..., p, p].sum(axis=1) / variance, 1) / n_obs
+    beta = np.where(fitted[:, None], state.coefficients[-p:].T, np.nan)
+    return _Moments(beta, covariance, parts[..., :p, :p] * variance[:, None, None, None], variance * left, n_obs / n)
+
+
+def _term_scores(
+    plan: Plan, position: int, refits: Sequence[Refit], moments: _Moments, sums: list[Sums], mean_square: np.ndarray
+) -> TermScores:
+    term, units = plan.terms[position], [plan.units[place] for place in plan.resampled[position]]
+    k, basis = term.k, sums[0].rows[: term.k]
+    scale = np.linalg.cholesky(basis @ moments.covariance @ basis.T)
+    forward = np.linalg.solve(scale, basis[None])
+    b = (forward @ moments.beta[..., None])[..., 0]
+    scores = [
+        _unit_scores(unit, refit, own, b, scale, within_unit(moments.covariance, moments.by_factor, unit.kept))
+        for unit, refit, own in zip(units, refits, sums)
+    ]
+    parts = np.sum((forward[:, None] @ moments.by_factor) * forward[:, None], axis=(2, 3))
+    modelled, of_noise = np.column_stack([parts[:, unit.kept].sum(axis=1) for unit in units]), k - parts.sum(axis=1)
+    v, df = (
+        np.column_stack([np.einsum("faa->f", own.spread) for own in scores]),
+        k * np.column_stack([own.df for own in scores]),
+    )
+    noise = p_outer = np.full(len(b), np.nan)
+    if len(units) > 1:
+        overlap = np.outer(1 / moments.present, [refit.overlap for refit in refits])
+        noise = _trial_noise(of_noise * mean_square / moments.residual_variance, v - modelled, overlap)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        p_excess = np.minimum(len(units) * special.chdtrc(df, df * v / (of_noise[:, None] + modelled)).min(axis=1), 1)
+    if nested := [_p_outer(unit, own, k) for unit, own in zip(units, scores) if unit.outer is not None]:
+        p_outer = np.minimum(len(nested) * np.fmin.reduce(nested), 1)
+    return TermScores(b, scale, noise, p_excess, p_outer, scores)
 
 
 def _trial_noise(raw: np.ndarray, unmodelled: np.ndarray, overlap: np.ndarray) -> np.ndarray:
@@ -135,49 +127,41 @@ def _trial_noise(raw: np.ndarray, unmodelled: np.ndarray, overlap: np.ndarray) -
     return np.where((total < _SATURATED) & (raw > 0), np.maximum(raw - slopes, raw / 5), np.nan)
 
 
-def _in_own_basis(
-    sparse: SparseDesign, sums: Sums, rows: Rows, tested: slice, refit: Refit, covariance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The scores (feature, r, level), H (feature, r, r, level), and the squared size of H's tested rows over all X."""
-    (n_features, _, p, n_levels), k = sums.h.shape, tested.stop - tested.start
-    nuisance = refit.nuisance @ sparse.x_basis
-    basis = np.vstack([rows.weights[tested], nuisance])
-    unscale = np.linalg.inv(np.linalg.cholesky(basis @ covariance @ basis.T))
-
-    def converted(values: np.ndarray) -> np.ndarray:
-        if len(basis) == 1:
-            return unscale * values[:, tested]
-        return unscale @ np.concatenate([values[:, tested], nuisance @ rows.inverse @ values], axis=1)
-
-    h = converted(sums.h.reshape(n_features, -1, p * n_levels)).reshape(n_features, -1, p, n_levels)
-    size = np.einsum("fapg,fapg->fg", covariance[:, None] @ h[:, :k], h[:, :k])
-    return converted(sums.scores), (unscale @ basis @ covariance)[:, None] @ h, size
-
-
 def _unit_scores(
-    unit: Unit, refit: Refit, b: np.ndarray, free: np.ndarray, h: np.ndarray, size: np.ndarray
+    unit: Unit, refit: Refit, sums: Sums, b: np.ndarray, scale: np.ndarray, covariance: np.ndarray
 ) -> UnitScores:
-    k = b.shape[1]
-    share = np.einsum("faag->fg", h[:, :k, :k]) / k
-    present = np.count_nonzero(size > 1e-20, axis=1)
-    # With crossed factors a level's share can be near zero, or below, while its size is not.
-    base = k * np.maximum(share, 0.1 / unit.n_levels)
-    own, refitted = (np.einsum("fajg,fajg->fg", part, part) / base for part in (h[:, :k, :k], h[:, :k]))
-    hat = size / base
-    alone = (hat > 1 - 1e-7) & (k * share > 0.5) & ((hat < 1 + 1e-7) | (own > 1 - 1e-7))
-    leverage = np.where(alone, np.nan, np.minimum(hat + refit.absorbed, 0.99))
-    left = 1 - leverage
+    # Leverage is judged where the estimates are uncorrelated, by the variation that this unit's residuals hold.
+    k, root = b.shape[1], np.linalg.cholesky(sums.rows @ covariance @ sums.rows.T)
+    unroot, resize = np.linalg.inv(root), np.tile(np.eye(len(sums.rows)), (len(b), 1, 1))
+    resize[:, :k, :k] = np.linalg.solve(scale, root[:, :k, :k])
+    restore = np.linalg.inv(resize)
+    h = _mixed(np.swapaxes(root, 1, 2)[:, None], _mixed(unroot, sums.h))
+    free = _mixed(unroot, sums.scores)
+    free -= np.einsum("fjmg,fm->fjg", h, free.sum(axis=2))  # taking out other factors' modes leaves a little of X
+    share, size = np.einsum("faag->fg", h[:, :k, :k]) / k, np.einsum("fajg,fajg->fg", h[:, :k], h[:, :k]) / k
+    restricted = free + _restriction(h, share, (restore[:, :k, :k] @ b[..., None])[..., 0])
+    free, restricted = _mixed(resize, free), _mixed(resize, restricted)
+    h = _mixed(np.swapaxes(restore, 1, 2)[:, None], _mixed(resize[:, :k, :k], h[:, :k]))
+    present, refitted = np.count_nonzero(size > 1e-20, axis=1), size / least_share(share)
+    alone = (refitted > 1 - 1e-7) & (k * share > 0.5)
+    leverage = np.where(alone, np.nan, np.minimum(refitted + refit.dropped, 0.99))
+    c = 1 / (1 - leverage)
+    c_resampled = (1 - np.maximum(leverage - refitted, 0)) * c
     with np.errstate(invalid="ignore", divide="ignore"):
-        df = present - unit.n_between - np.sum(refit.absorbed)
-        df = np.minimum(df, 1 / np.einsum("fg,fg->f", share, share) - 1 + 1e-9).clip(1)
-        c = 1 / left
+        df = present - unit.n_between - refit.n_absorbed
+        df, heft = np.minimum(df, 1 / np.einsum("fg,fg->f", share, share) - 1 + 1e-9).clip(1), share * c
         if rotates(unit.n_levels):  # the jackknife, which does not err on the small side when shares differ
-            c *= (1 - 1 / np.maximum(present, 2))[:, None] / (1 - share)
+            c = c * (1 - 1 / np.maximum(present, 2))[:, None] / (1 - share)
         inflated = free[:, :k] * c[:, None]
         spread = inflated @ np.swapaxes(free[:, :k], 1, 2)
-        concentration = np.einsum("fag,fag,fg->f", inflated, free[:, :k], share / left) / np.einsum("faa->f", spread)
-    c_resampled, restricted = (1 - np.maximum(leverage - refitted, 0)) / left, free + _restriction(h, share, b)
-    return UnitScores(free, restricted, h[:, :k], share, leverage, c, c_resampled, spread, df, concentration)
+        concentration = np.einsum("fag,fag,fg->f", inflated, free[:, :k], heft) / np.einsum("faa->f", spread)
+    return UnitScores(free, restricted, h, share, leverage, c, c_resampled, spread, df, concentration)
+
+
+def _mixed(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each feature's matrix times its values, along the axis that the matrices' rows take."""
+    flat = values.reshape(*values.shape[: matrices.ndim - 1], -1)
+    return (matrices * flat if matrices.shape[-1] == 1 else matrices @ flat).reshape(values.shape)
 
 
 def _restriction(h: np.ndarray, share: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -26,9 +26,13 @@ class Unit:
     outer: GroupingFactor | None = None  # the finest factor that it is nested in; the finding holds for its levels
 
     @cached_property
-    def trials(self) -> tuple[np.ndarray, np.ndarray]:
-        """The trials in the order of their levels, and where each level begins and ends."""
-        return np.argsort(self.codes, kind="stable"), np.r_[0, np.cumsum(np.bincount(self.codes))]
+    def order(self) -> np.ndarray:
+        """The trials in the order of their levels."""
+        return np.argsort(self.codes, kind="stable")
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Each level's sums of (trial, column) values."""
+        return np.column_stack([np.bincount(self.codes, column) for column in values.T])
 
     @cached_property
     def outer_codes(self) -> np.ndarray:

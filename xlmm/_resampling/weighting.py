@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from xlmm._model.wald import f_tail
 from xlmm._resampling.scores import TermScores
 
 _EXCESS, _BY_CHANCE = 1.5, 0.7  # ratios of a unit's variance to trial noise's
@@ -61,7 +60,7 @@ class Tail(NamedTuple):
         floored = special.gammainc(df / 2, df * self.floor / 2) * special.chdtrc(k, x * self.floor)
         # Among the cases in which F is this large, the denominator is close to a gamma variable.
         shape = np.maximum(df + (k - 2) * x / (x + k + 0.5), df / 2) / 2
-        return floored + f_tail(x / k, k, df) * special.gammaincc(shape, (df + x) * self.floor / 2)
+        return floored + special.fdtrc(k, df, x / k) * special.gammaincc(shape, (df + x) * self.floor / 2)
 
 
 class Weighed(NamedTuple):

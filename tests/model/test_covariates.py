@@ -3,6 +3,7 @@
 import warnings
 
 import dask
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
@@ -181,6 +182,7 @@ def test_noise_weights_come_from_each_features_own_model(data):
         (lambda d: d.assign_coords(base=d["base"].fillna(np.inf)).lmm.fit("~ base"), "infinite"),
         (lambda d: d.lmm.fit("~ factor(power)"), "distinct values"),
         (lambda d: d.lmm.cbpt("~ a + base" + CROSSED), "varies over features"),
+        (lambda d: d.lmm.test("~ a + base" + CROSSED, scheme="labels"), "varies over features"),
         (lambda d: d.lmm.meld("~ a + base" + CROSSED), "varies over features"),
         (lambda d: d.lmm.two_stage("~ a + base"), "varies over features"),
         (lambda d: d.assign_coords(covariate=d["time"]).lmm.fit("~ base"), "Rename"),
@@ -189,3 +191,56 @@ def test_noise_weights_come_from_each_features_own_model(data):
 def test_refusals(data, call, text):
     with pytest.raises(ValueError, match=text):
         call(data)
+
+
+@pytest.mark.parametrize(
+    "formula", ["~ b * base + (1|subject)", "~ a + scale(power) + (1|subject)", "~ a + power + (power|subject)"]
+)
+def test_each_feature_is_flipped_with_its_own_values(data, formula):
+    options = {"n_resamples": 50, "seed": 1}
+    fit = data.lmm.fit(formula)
+    null, band = data.lmm.permute(fit, **options).compute(), data.lmm.intervals(fit, terms=fit["term"][1], **options)
+    for place in PLACES[1:]:
+        one = data.isel(place)
+        alone = one.lmm.fit(formula)
+        assert_alike(null.isel(place), one.lmm.permute(alone, **options), ("stat", "null"), 1e-3)
+        assert_alike(band.isel(place), one.lmm.intervals(alone, terms=fit["term"][1], **options), ("estimate", "se"))
+
+
+def test_other_terms_are_tested_where_the_predictor_is_constant(flat):
+    options = {"n_resamples": 50, "seed": 1}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        null = flat.lmm.permute(flat.lmm.fit("~ power + a + (1|subject)"), **options).compute()
+    assert len(caught) == 1, [str(warning.message) for warning in caught]
+    assert null["stat"].isnull().sum(["channel", "time"]).values.tolist() == [6, 0]
+    assert null["null"].isnull().equals(null["stat"].isnull().broadcast_like(null["null"]))
+    one = flat.isel(PLACES[1])
+    alone = one.lmm.fit("~ a + (1|subject)")
+    assert_alike(null.isel(PLACES[1]), one.lmm.permute(alone, **options), ("stat", "null"), 1e-3)
+    with pytest.warns(xlmm.ValidityWarning, match="random slope"):
+        model = null.lmm.correct("none", p_values="satterthwaite")["p"]
+    np.testing.assert_allclose(model.isel(PLACES[1]), [np.nan, alone["p_term"].item()], rtol=1e-5)
+
+
+def test_a_lazy_test_is_the_same_and_can_be_drawn(flat):
+    flat, options = flat.isel(time=slice(6)), {"n_resamples": 50, "seed": 1, "adjacency": {"channel": None}}
+    formula = "~ a * power + base" + CROSSED
+    result, lazy = (own.lmm.test(formula, **options) for own in (flat, flat.chunk(time=4, channel=2)))
+    xr.testing.assert_allclose(result[["stat", "null_max", "lower"]], lazy[["stat", "null_max", "lower"]], rtol=1e-4)
+    assert "power varied over channel and time" in result.lmm.summary()
+    lines = xlmm.plot.waveforms(result, by="a", channel=0.2).get_lines()
+    expected = result.lmm.predict("a")["estimate"].isel(channel=2)
+    assert all(
+        any(np.allclose(line.get_ydata(), own) for line in lines if len(line.get_ydata()) == 6) for own in expected
+    )
+    plt.close("all")
+
+
+def test_a_contrast_is_resampled_if_its_weights_are_shared(data):
+    data = data.isel(time=[0])
+    with pytest.raises(ValueError, match=r"center\(base\)"):
+        data.lmm.permute(fit := data.lmm.fit("~ a * base + (1|subject)"), terms=fit.lmm.contrast("a"))
+    centred = data.lmm.fit("~ a * center(base) + (1|subject)")
+    null = data.lmm.permute(centred, terms=centred.lmm.contrast("a"), seed=1)
+    np.testing.assert_allclose(null["estimate"], fit.lmm.contrast("a")["estimate"], rtol=1e-5)

@@ -96,7 +96,7 @@ def with_stand_ins(table: pd.DataFrame, described: Mapping[str, Any]) -> pd.Data
 
 
 def tile_values(found: Mapping[str, xr.Variable], data: xr.DataArray, dim: str, tiles: Tiles) -> Parts:
-    """For each tile, a dict of the covariates' values per feature. Features that share values share one dict."""
+    """For each tile and feature, a dict of each covariate's matrix and column. Features alike share one dict."""
     places = list(itertools.product(*(range(len(sizes)) for sizes in tiles.chunks)))
     parts, axes = [], []
     for own in found.values():
@@ -104,7 +104,7 @@ def tile_values(found: Mapping[str, xr.Variable], data: xr.DataArray, dim: str, 
         grid = Tiles(own.dims[1:], tuple(tiles.chunks[axis] for axis in axes[-1]))
         if own.chunks is not None:
             own = own.chunk({d: data.variable.chunksizes[d] for d in grid.dims})
-        matrices = grid.matrices(xr.DataArray(own), dim).map(_by_feature)
+        matrices = grid.matrices(xr.DataArray(own), dim)
         keys = dict(zip(itertools.product(*(range(len(sizes)) for sizes in grid.chunks)), matrices.keys))
         parts.append(Parts(matrices.graph, [keys[tuple(place[axis] for axis in axes[-1])] for place in places]))
     shapes = Parts.literal(*itertools.product(*tiles.chunks))
@@ -119,15 +119,21 @@ def groups(values: np.ndarray) -> list[np.ndarray]:
     return [np.array(own) for own in members.values()]
 
 
+def matrices(values: np.ndarray) -> dict[str, np.ndarray]:
+    """Each covariate's (trial, feature) matrix at some of a tile's features."""
+    out = {}
+    for name, (matrix, _) in values[0].items():
+        columns = [own[name][1] for own in values]
+        out[name] = matrix if columns == list(range(matrix.shape[1])) else matrix.take(columns, axis=1)
+    return out
+
+
 def without_gaps(y: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A (trial, feature) matrix that is NaN wherever a covariate is."""
-    out = y
-    for members in groups(values):
-        for column in values[members[0]].values():
-            if np.isnan(column.min()):
-                out = y.copy() if out is y else out
-                out[np.ix_(np.isnan(column), members)] = np.nan
-    return out
+    for name, (matrix, _) in values[0].items():
+        if np.isnan(matrix.min()):
+            y = np.where(np.isnan(matrix).take([own[name][1] for own in values], axis=1), np.nan, y)
+    return y
 
 
 def _gives_numbers(text: str, table: pd.DataFrame, read: list[str]) -> bool:
@@ -149,14 +155,10 @@ def _union(parts: list[np.ndarray]) -> np.ndarray:
     return np.unique(np.concatenate(parts))
 
 
-def _by_feature(matrix: np.ndarray) -> np.ndarray:
-    return np.ascontiguousarray(matrix.T)
-
-
 def _shared(names: list[str], axes: list[list[int]], shape: tuple[int, ...], *matrices: np.ndarray) -> np.ndarray:
     rows = []
     for own, matrix in zip(axes, matrices):
         sizes = [size if axis in own else 1 for axis, size in enumerate(shape)]
-        rows.append(np.broadcast_to(np.arange(len(matrix)).reshape(sizes), shape).ravel().tolist())
-    made = {key: {name: matrix[i] for name, matrix, i in zip(names, matrices, key)} for key in set(zip(*rows))}
+        rows.append(np.broadcast_to(np.arange(matrix.shape[1]).reshape(sizes), shape).ravel().tolist())
+    made = {key: {name: (matrix, i) for name, matrix, i in zip(names, matrices, key)} for key in set(zip(*rows))}
     return np.array([made[key] for key in zip(*rows)], dtype=object)

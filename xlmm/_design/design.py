@@ -1,7 +1,7 @@
 """A formula applied to a trial table: the fixed-effects matrix, the grouping factors and each term's test."""
 
 import copy
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +19,7 @@ from xlmm._design.sparse import SparseDesign, sparse_design
 from xlmm._design.table import describe, fingerprint, group_codes, is_missing, require_columns
 from xlmm._design.terms import DIALECT, FIRST_DIALECT, MAX_COLUMNS
 from xlmm._design.variables import Column, evaluate, names_in
+from xlmm._kernels.system import Products
 from xlmm._parallel.memory import require_memory
 
 
@@ -41,6 +42,18 @@ class Design:
     def sparse(self) -> SparseDesign:
         """The design as the kernels take it."""
         return sparse_design(self.x, self.factors, None if self.weights is None else np.sqrt(self.weights))
+
+    def at(self, features: np.ndarray | slice) -> "Design":
+        """The design of some features. This and the next two are what a `Stack` does differently."""
+        return self
+
+    def products(self, present: np.ndarray | None, n_features: int) -> Products | None:
+        """The cross-products that features with these trials share, or None if X cannot be estimated from those."""
+        return self.sparse.products(present, n_features)
+
+    def each_products(self, shared: Products, members: np.ndarray) -> Iterator[tuple[Products, slice]]:
+        """The whole cross-products of these features, each with the run of them that it is for."""
+        yield shared, slice(None)
 
     def hypothesis(self, term: str) -> np.ndarray:
         """A term's Type III contrasts, as rows of coefficient weights."""

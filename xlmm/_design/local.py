@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from xlmm._design.bases import State
 from xlmm._design.coding import Coding, Columns, typed_column
-from xlmm._design.covariates import groups, variables_of
+from xlmm._design.covariates import groups, matrices, variables_of
 from xlmm._design.design import Design
 from xlmm._design.factors import Factor
 from xlmm._design.formula import parse
@@ -18,6 +19,8 @@ from xlmm._design.grouping import GroupingFactor
 from xlmm._design.rank import aliases
 from xlmm._design.sparse import patterns
 from xlmm._design.variables import Column, evaluate, names_in
+from xlmm._kernels.covariates import summarise
+from xlmm._kernels.trials import survey
 
 SUMMARY = ("mean", "sd", "checksum")  # of a covariate
 
@@ -28,14 +31,14 @@ class Local(NamedTuple):
     members: np.ndarray
     design: Design | None  # without the columns that are aliased there; None if that leaves no model
     coefs: np.ndarray  # the positions of its coefficients among all
-    learnt: np.ndarray  # the numbers that `learnt_names` lists
+    states: np.ndarray  # the numbers that the formula's functions learnt from the covariates
 
 
 class Varying:
     """What making the local designs of one model needs."""
 
-    def __init__(self, design: Design, table: pd.DataFrame) -> None:
-        """From the stand-in design and the table that it was built from."""
+    def __init__(self, design: Design, table: pd.DataFrame, stack: bool) -> None:
+        """From the stand-in design and the table that it was built from. With `stack`, stacks are used if possible."""
         coding, parsed = design.coding, parse(design.coding.formula)
         self.design, self.offsets = design, list(dict.fromkeys(parsed.offsets))
         self.kinds = coding.predictors | coding.states[""]
@@ -51,12 +54,13 @@ class Varying:
             own = Columns(bar.effects, self.columns, coding.states, len(kept), coding.dialect)
             own = own.without([i for i, name in enumerate(own.names) if name not in design.factors[f].effects])
             self.random[f].append(_Part(own, bar.effects.variables, self.texts))
+        self.stacked = stack and self._only_fixed_numbers()
 
     def designs(self, y: np.ndarray, values: np.ndarray) -> Iterator[Local]:
         """The designs of a (trial, feature) matrix that is NaN where the covariates' `values` are."""
-        rows, counts = self.design.rows, len(self.design.rows) - np.isnan(y)[self.design.rows].sum(axis=0)
+        rows, counts = self.design.rows, survey(y, self.design.rows)[0]
         for members in groups(values):
-            variables, learnt = self.evaluated(values[members[0]])
+            variables, states = self.evaluated(values[members[0]])
             whole = self._with(variables)
             by_aliases: dict[Any, list[np.ndarray]] = {}
             complete = (counts[members] == len(rows)).all()
@@ -64,39 +68,67 @@ class Varying:
                 by_aliases.setdefault(self._aliased(whole, present), []).append(members[own])
             for (fixed, random), sets in by_aliases.items():
                 kept = np.delete(np.arange(whole.x.shape[1]), fixed)
-                yield Local(np.sort(np.concatenate(sets)), _without(whole, kept, random), kept, learnt)
+                yield Local(np.sort(np.concatenate(sets)), _without(whole, kept, random), kept, states)
 
-    def evaluated(self, values: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], np.ndarray]:
-        """The variables that read covariates, at the design's trials, and what was learnt from their values."""
-        own, present = self._present(values)
-        learnt = [number for name in self.design.coding.varying for number in _summary(name, own[name])]
-        variables = {}
-        for text, read in self.texts.items():
-            columns = {
-                name: self._typed(name, own[name]) if name in own else self.columns[name][present] for name in read
-            }
-            variables[text], numbers = self._variable(text, columns, present)
-            learnt += numbers
-        return variables, np.array(learnt)
+    def learnt(self, values: np.ndarray) -> np.ndarray:
+        """The `SUMMARY` of each covariate at these features, over the design's trials that have them all."""
+        sets = groups(values)
+        own = matrices(values[[members[0] for members in sets]])
+        if len(own) > 1 and (gaps := np.any([np.isnan(matrix) for matrix in own.values()], axis=0)).any():
+            own = {name: np.where(gaps, np.nan, matrix) for name, matrix in own.items()}
+        found = {name: summarise(own[name], self.design.rows) for name in self.design.coding.varying}
+        for name in (name for name, numbers in found.items() if np.isinf(numbers).any()):
+            raise ValueError(f"The predictor {name!r} has infinite values. Correct them, or set them to NaN.")
+        out = np.empty((len(values), len(SUMMARY) * len(found)))
+        out[np.concatenate(sets)] = np.repeat(np.hstack(list(found.values())), list(map(len, sets)), axis=0)
+        return out
 
     def changed(self, values: np.ndarray, learnt: np.ndarray) -> str | None:
         """Name a covariate whose `values` are not those from which these (feature, number) were learnt."""
-        for members in groups(values):
-            own, _ = self._present(values[members[0]])
-            for place, name in enumerate(self.design.coding.varying):
-                now = np.array(_summary(name, own[name]))
-                then = learnt[members, place * len(SUMMARY) : (place + 1) * len(SUMMARY)]
-                if (np.abs(then - now) > 1e-6 * np.abs(now[:2]).sum()).any():
-                    return name
-        return None
+        now = self.learnt(values).reshape(len(values), -1, len(SUMMARY))
+        change = np.abs(learnt[:, : now[0].size].reshape(now.shape) - now)
+        differs = (change > 1e-6 * np.abs(now[..., :2]).sum(axis=-1, keepdims=True)).any(axis=(0, 2))
+        return next((name for name, own in zip(self.design.coding.varying, differs) if own), None)
 
-    def _present(self, values: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], Any]:
-        """The covariates at the design's trials that have them all, and which those are."""
-        whole = len(self.design.rows) == self.design.coding.n_trials
-        own = {name: (column if whole else column[self.design.rows]).astype(float) for name, column in values.items()}
-        gaps = np.any([np.isnan(column) for column in own.values()], axis=0)
+    def _only_fixed_numbers(self) -> bool:
+        """Whether the designs differ in some numeric fixed columns and in nothing else."""
+        elsewhere = (
+            any(part.varies.any() for parts in self.random for part in parts) or self.texts.keys() & self.offsets
+        )
+        levels = any(isinstance(self.stand_ins[text], Factor) for text in self.texts)
+        return not elsewhere and not levels and bool(self.fixed.varies.any())
+
+    def own_columns(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (design's trial, column, feature) values of such columns, and each feature's `evaluated` states."""
+        rows, states = self.design.rows, np.empty((len(values), 0))
+        if self.texts.keys() <= values[0].keys():
+            whole = len(rows) == self.design.coding.n_trials
+            variables = {name: own if whole else own[rows] for name, own in matrices(values).items()}
+        else:
+            each, numbers = zip(*map(self.evaluated, values))
+            variables = {text: np.moveaxis(np.array([own[text] for own in each]), 0, -1) for text in self.texts}
+            states = np.array(numbers)
+        fixed, columns = self.fixed, []
+        rest = fixed.at({text: np.ones_like(self.stand_ins[text]) for text in self.texts}).matrix()
+        for j in np.flatnonzero(fixed.varies):
+            read = [(fixed.variables[v], k) for v, _, k in fixed.columns.pieces[j] if fixed.variables[v] in self.texts]
+            parts = [variables[text].reshape(len(rows), -1, len(values))[:, k] for text, k in read]
+            plain = len(parts) == 1 and (rest[:, j] == 1).all()
+            columns.append(parts[0] if plain else reduce(np.multiply, parts, rest[:, j, None]))
+        return np.ascontiguousarray(columns[0][:, None]) if len(columns) == 1 else np.stack(columns, axis=1), states
+
+    def evaluated(self, values: Mapping[str, tuple[np.ndarray, int]]) -> tuple[dict[str, Any], np.ndarray]:
+        """The variables that read covariates, at one feature, and the numbers in their states."""
+        own = {name: matrix[:, i].take(self.design.rows).astype(float) for name, (matrix, i) in values.items()}
+        gaps = np.isnan(sum(own.values()))
         present: Any = ~gaps if gaps.any() else slice(None)
-        return {name: column[present] for name, column in own.items()}, present
+        columns = {name: self._typed(name, column[present]) for name, column in own.items()}
+        variables, states = {}, []
+        for text, read in self.texts.items():
+            used = {name: columns[name] if name in own else self.columns[name][present] for name in read}
+            variables[text], numbers = self._variable(text, used, present)
+            states += numbers
+        return variables, np.array(states)
 
     def _typed(self, name: str, values: np.ndarray) -> Column:
         kind = self.kinds[name]
@@ -175,6 +207,11 @@ def varying_variables(coding: Coding) -> dict[str, list[str]]:
     return {text: own for text, own in read.items() if not coding.varying.keys().isdisjoint(own)}
 
 
+def varying_columns(design: Design) -> np.ndarray:
+    """Which of a stand-in design's fixed columns vary over features."""
+    return _Part(design.columns, parse(design.coding.formula).fixed.variables, varying_variables(design.coding)).varies
+
+
 def learnt_names(coding: Coding) -> list[str]:
     """Labels for what a model learns at each feature: its covariates' summaries, then centres, scales and knots."""
     names = [f"{name}: {what}" for name in coding.varying for what in SUMMARY]
@@ -208,16 +245,6 @@ def _with_numbers(state: Any, numbers: Iterator[float]) -> Any:
         return [_with_numbers(own, numbers) for own in state]
     own = next(numbers) if isinstance(state, float) else np.nan
     return state if np.isnan(own) else own
-
-
-def _summary(name: str, values: np.ndarray) -> list[float]:
-    if not len(values):
-        return [np.nan] * len(SUMMARY)
-    if not max(-values.min(), values.max()) < 1e150:
-        raise ValueError(f"The predictor {name!r} has infinite values. Correct them, or set them to NaN.")
-    centred = values - (mean := values.mean())
-    checksum = centred @ (np.arange(len(values)) ** 2 % 251 / 125 - 1) / np.sqrt(len(values))
-    return [mean, np.sqrt(centred @ centred / max(len(values) - 1, 1)), checksum]
 
 
 def _aliased(matrix: np.ndarray, varies: np.ndarray, present: np.ndarray | None) -> tuple[int, ...]:

@@ -69,13 +69,23 @@ class SparseDesign:
         if present is None:
             return self.complete
         n, p = int(np.count_nonzero(present)), self.layout.n_fixed
-        if n < _MOSTLY_PRESENT * len(present):
-            a, b, rr = self.weighted_products(present.astype(float))
-        else:
-            a, b, rr = map(_remainder, self._totals, self.weighted_products((~present).astype(float)))
+        a, b, rr = self._sums(present)
         if n <= p or np.linalg.eigvalsh(rr[-p:, -p:])[0] < 1e-10 * n:
             return None
         return _grouped(a, b, rr, n, share=n_features > 8)
+
+    def unchecked_products(self, present: np.ndarray | None) -> Products:
+        """The same whatever X's rank, and with no sums made in advance, so that columns can be replaced."""
+        n = len(self.index) if present is None else int(np.count_nonzero(present))
+        return _grouped(*self._sums(present), n, share=False)
+
+    def _sums(self, present: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if present is None:
+            return self._totals
+        if np.count_nonzero(present) < _MOSTLY_PRESENT * len(present):
+            return self.weighted_products(present.astype(float))
+        a, b, rr = map(_remainder, self._totals, self.weighted_products((~present).astype(float)))
+        return a, b, rr
 
 
 def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor], root: np.ndarray | None = None) -> SparseDesign:

@@ -67,7 +67,7 @@ def intervals(
     True
     """
     level, n_resamples, seed = check_level(level), draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
-    paired = pair(data, fit)
+    paired = pair(data, fit, varying=True)
     check_names(paired.fit, paired.tiles.dims, "intervals")
     if simultaneous and (1 - level) * (n_resamples + 1) < 1 - 1e-9:
         raise ValueError(

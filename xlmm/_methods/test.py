@@ -70,11 +70,12 @@ def test(
     known = [field.name for field in fields(Options)]
     if unknown := [name for name in options if name not in known]:
         raise ValueError(f"{unknown[0]}= is not an option of test. The correction's options are {known}.")
-    prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights, defer=True)
+    scheme = settle_scheme(scheme, within, generalize_over, marginal=False)
+    flips = scheme == "flip"
+    prepared = prepare(data, formula, dim, family=family, totals=totals, weights=weights, defer=True, varying=flips)
     dims, settings = prepared.feature_dims, Options(**options)
     methods = check_methods(correction, settings, dims)
     n_resamples, seed = check_n_resamples(n_resamples), settle_seed(seed)
-    scheme = settle_scheme(scheme, within, generalize_over, marginal=False)
     require_memory(
         400 * math.prod(data.sizes[d] for d in dims), "A result at this many features", "Crop or decimate them."
     )

@@ -8,6 +8,7 @@ import numpy as np
 from xlmm._design.covariates import VALUES
 from xlmm._design.design import Design
 from xlmm._design.local import Local, Varying
+from xlmm._design.stack import stacks
 from xlmm._model.families import Family
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.maps import DIMS, Maps, dimension_labels, n_variance_parameters
@@ -33,21 +34,27 @@ def fit_tile(
     family: Family, reml: bool, varying: Varying, y: np.ndarray, totals: np.ndarray | None, values: np.ndarray
 ) -> Maps:
     """`family.fit` with each feature's own design; NaN for what that design lacks."""
-    done = []
-    for local in varying.designs(y, values):
+    summaries, done = varying.learnt(values), []
+    for local in _locals(varying, y, values, stacked=True):
         own_totals = totals if totals is None or totals.shape[1] == 1 else totals[:, local.members]
         design, own = _design_and_y(varying, local, y)
         maps = family.fit(design, own, own_totals, reml=reml)
         maps = _widened({name: maps[name] for name in family.variables}, family.variables, design, varying.design)
         if local.design is None:
             maps["n_obs"][:], maps["checksum"] = checked_survey(y.take(local.members, axis=1), design.rows)[:2]
-        done.append((local.members, maps | {COVARIATES: np.tile(local.learnt, (len(local.members), 1))}))
-    return merged(done)
+        done.append(
+            (
+                local.members,
+                maps | {COVARIATES: np.broadcast_to(local.states, (len(local.members), local.states.shape[-1]))},
+            )
+        )
+    out = merged(done)
+    return out | {COVARIATES: np.hstack([summaries, out[COVARIATES]])}
 
 
-def pieces(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Iterator[Piece]:
-    """Each design of a fitted tile, with its features' matrix and its own fit."""
-    for local in varying.designs(y, maps[VALUES]):
+def pieces(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray], stacked: bool = False) -> Iterator[Piece]:
+    """Each design of a fitted tile, with its features' matrix and its own fit. Some may be `stacked`."""
+    for local in _locals(varying, y, maps[VALUES], stacked):
         design, own = _design_and_y(varying, local, y)
         places = _places(design, varying.design)
         narrow = {name: values[local.members] for name, values in maps.items() if name not in (VALUES, COVARIATES)}
@@ -58,14 +65,31 @@ def pieces(varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> I
 
 
 def each(function: Callable[..., Maps], varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Maps:
-    """`function(design, y, maps)`, which gives arrays with features first, for the whole tile."""
-    return merged([(own.members, function(own.design, own.y, own.maps)) for own in pieces(varying, y, maps)])
+    """`function(design, y, maps)`, which gives arrays with features first, for the whole tile.
+
+    The design may be a `Stack`, so the function must reach X through `scaled_residuals` or `working`.
+    """
+    return merged(
+        [(own.members, function(own.design, own.y, own.maps)) for own in pieces(varying, y, maps, stacked=True)]
+    )
 
 
 def merged(parts: Sequence[tuple[np.ndarray, Mapping[str, np.ndarray]]]) -> Maps:
     """The arrays of several sets of features as one, in the features' order."""
     order = np.argsort(np.concatenate([members for members, _ in parts]))
     return {name: np.concatenate([own[name] for _, own in parts])[order] for name in parts[0][1]}
+
+
+def _locals(varying: Varying, y: np.ndarray, values: np.ndarray, stacked: bool) -> Iterator[Local]:
+    left = np.arange(y.shape[1])
+    if stacked and varying.stacked:
+        raw, states = varying.own_columns(values)
+        for members, stack in stacks(varying, y, raw, values):
+            yield Local(members, stack, np.arange(stack.x.shape[1]), states[members])
+            left = np.setdiff1d(left, members)
+    if len(left):
+        for local in varying.designs(y if len(left) == y.shape[1] else y.take(left, axis=1), values[left]):
+            yield local._replace(members=left[local.members])
 
 
 def _design_and_y(varying: Varying, local: Local, y: np.ndarray) -> tuple[Design, np.ndarray]:

@@ -4,6 +4,8 @@ import numpy as np
 
 from xlmm._design.design import Design
 from xlmm._design.sparse import SparseDesign, patterns
+from xlmm._design.stack import Stack
+from xlmm._kernels.covariates import project_own
 from xlmm._kernels.reml import Estimates, Search, fit_outcomes
 from xlmm._kernels.stop import check_stop, stop_flag
 from xlmm._kernels.system import Products
@@ -25,21 +27,28 @@ def fit_gaussian(design: Design, y: np.ndarray, reml: bool = True) -> Maps:
     # Any of a feature's own values is close enough to its mean to keep an offset from costing precision.
     shift = first if sparse.constant is not None else np.zeros_like(first)
     dy, yy = _projected(design, y, shift)
+    if isinstance(design, Stack):
+        dy[-design.own.shape[1] :] = project_own(design.own, y, design.rows, design.offset, shift, sparse.root)
     varies = yy > 1e-30 * squares * np.mean(sparse.root**2)
     status = np.where(squares > 0, Status.NO_RESIDUAL_VARIANCE, Status.ALL_ZERO).astype(np.int8)
     estimates, explained = empty_estimates(design, len(yy)), np.full((2, len(yy)), np.nan)
     search = _search(sparse)
     for present, members in patterns(y, design.rows, counts):
-        products = sparse.products(present, len(members)) if identifies_variances(design, present) else None
+        products = design.products(present, len(members)) if identifies_variances(design, present) else None
         if products is None:
             status[members] = Status.NOT_ESTIMABLE
         elif len(members := members[varies[members]]):
             part = empty_estimates(design, len(members))
-            fit_outcomes(sparse.layout, products, dy.T[members], yy[members], reml, search, part, stop_flag())
+            outcomes, stop = (dy.T[members], yy[members]), stop_flag()
+            for own, some in design.each_products(products, members):
+                room = Estimates(*(values[some] for values in part))
+                fit_outcomes(sparse.layout, own, outcomes[0][some], outcomes[1][some], reml, search, room, stop)
             check_stop()
             if sparse.weighted:
                 part.deviance[:] -= 2 * np.log(sparse.root if present is None else sparse.root[present]).sum()
             explained[:, members] = explained_variances(sparse, products, present, part)
+            if isinstance(design, Stack):
+                explained[0, members] = design.fixed_variance(present, members, part.coefficients[:, -p:])
             for whole, values in zip(estimates, part):
                 whole[members] = values
     if sparse.constant is not None:

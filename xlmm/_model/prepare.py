@@ -1,5 +1,6 @@
 """Labelled data and a formula, checked and brought together once. Every method starts from the result."""
 
+import math
 import re
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
@@ -36,6 +37,7 @@ from xlmm._schema.layout import check_names
 from xlmm._warnings import warn
 
 MARGINAL = "xlmm_marginal"  # the attr in which marginal data name their fit
+_FEATURES_WORTH_A_DESIGN = 24  # fewer are quicker in a stack
 _TILE_OPERATIONS = 6e9  # keeps a task near a second, so that progress shows
 
 
@@ -83,7 +85,10 @@ class Prepared:
     @cached_property
     def varying(self) -> Parts:
         """One part: what makes each feature's design."""
-        return Parts.held(Varying(self.design, with_stand_ins(self.table, self.design.coding.varying)))
+        over = {d for own in self.covariates.values() for d in own.dims}
+        sharing = math.prod(size for d, size in self.data.sizes.items() if d not in over)
+        stack = sharing < _FEATURES_WORTH_A_DESIGN and family_of(self.family).linear
+        return Parts.held(Varying(self.design, with_stand_ins(self.table, self.design.coding.varying), stack))
 
     def each(self, function: Callable[..., Maps], y: Parts, maps: Parts) -> Parts:
         """`function(design, y, maps)`, which gives arrays with features first, for each tile and its fit."""

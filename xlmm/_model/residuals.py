@@ -3,6 +3,7 @@
 import numpy as np
 
 from xlmm._design.design import Design
+from xlmm._design.stack import Stack
 from xlmm._kernels.trials import rescale, subtract
 
 
@@ -12,6 +13,13 @@ def scaled_residuals(design: Design, y: np.ndarray, coefficients: np.ndarray) ->
     With the fit's own coefficients they are the conditional residuals, without the offset. They go with the rows of
     `design.sparse`, and are NaN where y is.
     """
+    residuals = _less_shared(design, y, coefficients)
+    if isinstance(design, Stack):
+        residuals -= np.einsum("icf,cf->if", design.own, coefficients[-design.own.shape[1] :])
+    return residuals
+
+
+def _less_shared(design: Design, y: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     sparse = design.sparse
     if not sparse.weighted and not design.offset.any():
         return subtract(y, design.rows, sparse.index, sparse.value, coefficients)

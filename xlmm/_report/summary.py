@@ -61,7 +61,7 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
         warn_of_failures(maps)
     coding = Coding.from_json(dataset.attrs["design"])
     sentences = [_model(dataset, maps) + _aliased(coding), _health(maps, bool(coding.groups))]
-    sentences.insert(1, WEIGHTINGS.get(dataset.attrs.get("weighting", ""), ""))
+    sentences[1:1] = _varying(coding), WEIGHTINGS.get(dataset.attrs.get("weighting", ""), "")
     if "method_summary" in dataset.attrs:
         if kind == "fit":  # not a mixed model, so its own paragraph says all
             sentences = []
@@ -96,6 +96,11 @@ def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     return f"The {model} {attrs['formula']} was fitted by {criterion}{where} to {trials} trials" + (
         f" from {groups}." if groups else "."
     )
+
+
+def _varying(coding: Coding) -> str:
+    phrases = [f"{name} varied over {' and '.join(own['over'])}" for name, own in coding.varying.items()]
+    return f"Each feature's model had its own values of a predictor: {'; '.join(phrases)}." * bool(phrases)
 
 
 def _aliased(coding: Coding) -> str:

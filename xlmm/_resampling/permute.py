@@ -81,7 +81,7 @@ def permute(
     """
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
     scheme = settle_scheme(scheme, within, generalize_over, MARGINAL in getattr(data, "attrs", {}))
-    paired = pair(data, fit)
+    paired = pair(data, fit, varying=scheme == "flip")
     hypotheses = untestable.asked(paired.design.coding, terms)
     plan = make_plan(paired.design, untestable.to_resample(hypotheses), generalize_over)
     return untestable.restored(null_of(paired, plan, n_resamples, scheme, within, seed), hypotheses)

@@ -16,7 +16,7 @@ from xlmm._parallel.graph import Parts
 from xlmm._parallel.memory import require_memory
 from xlmm._parallel.spill import Parked, require_disk
 from xlmm._parallel.tiles import lazy_array
-from xlmm._resampling import band, validity
+from xlmm._resampling import band, covariates, validity
 from xlmm._resampling.plan import Plan
 from xlmm._resampling.schemes import Flipper, Measured, Scheme
 
@@ -36,6 +36,8 @@ class Scored(NamedTuple):
 def flipper_for(plan: Plan, paired: Pair, n_resamples: int, seed: int) -> Flipper:
     """The flip, having refused one that is too large and warned of what it assumes."""
     flipper = Flipper.of(plan, n_resamples, seed)
+    if plan.design.coding.varying:
+        flipper = covariates.for_covariates(flipper)
     size = flipper.bytes_per_feature() * n_features(paired)
     work = f"Flipping {sum(plan.levels):,} levels for {len(plan.terms)} terms at every feature"
     if _on_disk(flipper, paired):
@@ -55,12 +57,13 @@ def _on_disk(scheme: Scheme, paired: Pair) -> bool:
 def scored(scheme: Scheme, paired: Pair) -> Scored:
     """Score every tile, and pool over them."""
     held, kind, on_disk = Parts.held(scheme), type(scheme), _on_disk(scheme, paired)
-    tiles = held.map(_score_to_disk if on_disk else kind.score, paired.y, paired.maps)
+    score, varying = (covariates.score, [paired.prepared.varying]) if paired.prepared.covariates else (kind.score, [])
+    tiles = held.map(partial(_score_to_disk, score) if on_disk else score, *varying, paired.y, paired.maps)
     return Scored(held, tiles, held.map(kind.pool, held.map(kind.summarise, tiles).gather()), on_disk)
 
 
-def _score_to_disk(scheme: Scheme, *tile: Any) -> Parked:
-    return Parked(scheme.score(*tile))
+def _score_to_disk(score: Any, scheme: Scheme, *tile: Any) -> Parked:
+    return Parked(score(scheme, *tile))
 
 
 def observed(work: Scored) -> Parts:

@@ -131,6 +131,9 @@ def warn_of_results(null: xr.Dataset) -> None:
     untested = (np.isnan(null["stat"].values) & np.isfinite(null["sigma"].values)).reshape(null.sizes["term"], -1)
     hypotheses = json.loads(null.attrs["hypotheses"])
     untested[[not np.any(hypotheses[term]) for term in null["term"].values]] = False  # an empty cell, warned of before
+    if "covariates" in null.data_vars:  # so was a predictor that is constant at some features
+        absent = null["beta"].isnull().transpose("coef", *null["sigma"].dims).values.reshape(null.sizes["coef"], -1)
+        untested &= ~(np.array([np.any(hypotheses[term], axis=0) for term in null["term"].values]) @ absent)
     if untested.any():
         counts = (f"{term!r} at {n:,}" for term, n in zip(null["term"].values, untested.sum(axis=1)) if n)
         warn(

@@ -33,8 +33,9 @@ class _Gaussian(Family):
         sparse = design.sparse
         influence = np.zeros((y.shape[1], sparse.layout.n_fixed, sparse.n_columns))
         for present, members in patterns:
-            if (products := sparse.products(present, len(members))) is not None:
-                influence[members] = influences(sparse.layout, products, roots[members])
+            if (products := design.products(present, len(members))) is not None:
+                for own, some in design.each_products(products, members):
+                    influence[members[some]] = influences(sparse.layout, own, roots[members[some]])
         return scaled_residuals(design, y, coefficients), np.ones((1, y.shape[1])), influence
 
 

@@ -1,0 +1,89 @@
+"""The flip's scores where a predictor varies over features: each design is scored alone, and the scores are joined.
+
+To be joined they must have one shape, so what a resample refits is settled once, from the stand-in design. That
+cannot tell which coefficients the real covariates make worth refitting, so it is all of them or, where the stand-in
+needs none and the term is not a covariate's, none.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from xlmm._design.local import Varying, varying_columns
+from xlmm._model.by_design import Piece, pieces
+from xlmm._resampling import flip
+from xlmm._resampling.flip import Candidates
+from xlmm._resampling.plan import Plan, Term, _term
+from xlmm._resampling.refits import Refit, _between_levels
+from xlmm._resampling.schemes import Flipper
+from xlmm._resampling.scores import TermScores
+from xlmm._resampling.units import make_unit
+
+
+def for_covariates(flipper: Flipper) -> Flipper:
+    """The flip of a stand-in design, with refits that suit every feature's."""
+    plan, varies = flipper.plan, varying_columns(flipper.plan.design)
+    refits = [
+        [_all_refitted(plan, term, own) if len(own.nuisance) or term.rows[:, varies].any() else own for own in units]
+        for term, units in zip(plan.terms, flipper.refits)
+    ]
+    return replace(flipper, refits=refits)
+
+
+def score(flipper: Flipper, varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> list[Candidates]:
+    """`flipper.score`, with each feature's own design. A term is NaN where it needs a coefficient that is lacking."""
+    members, scored = [], []
+    for piece in pieces(varying, y, maps):
+        members.append(piece.members)
+        scored.append(_score_piece(flipper, piece, varying.stacked))
+    order = np.argsort(np.concatenate(members))
+    if any(own is None for terms in scored for own in terms):
+        nothing = {
+            name: np.full_like(own[:1], np.nan) if own.dtype.kind == "f" else own[:1] for name, own in maps.items()
+        }
+        blank = flipper.score(np.full((len(y), 1), np.nan), nothing)
+        scored = [
+            [flip.join([one], np.zeros(len(features), int)) if own is None else own for own, one in zip(terms, blank)]
+            for features, terms in zip(members, scored)
+        ]
+    return [flip.join(parts, order) for parts in zip(*scored)]
+
+
+def _score_piece(flipper: Flipper, piece: Piece, stacked: bool) -> list[Candidates | None]:
+    whole, design = flipper.plan, piece.design
+    tested = [i for i, term in enumerate(whole.terms) if not piece.lacks(term.rows).any()]
+    if not tested:
+        return [None] * len(whole.terms)
+    terms = [_term(design, whole.terms[i].name, whole.terms[i].rows[:, piece.coefs]) for i in tested]
+    # Which features share a stack depends on the chunks, so nothing may be judged from its typical feature.
+    factors = {factor.name: factor for factor in design.factors}
+    units = whole.units if stacked and factors else [make_unit(design, factors.get(unit.name)) for unit in whole.units]
+    plan, refits = Plan(design, terms, units, [whole.resampled[i] for i in tested]), []
+    for i, term, places in zip(tested, terms, plan.resampled):
+        refits.append([_all_refitted(plan, term, own) if len(own.nuisance) else own for own in flipper.refits[i]])
+        for u, place in enumerate(() if stacked else places):
+            overlap, absorbed = _between_levels(term, units[place], design.sparse.root)
+            refits[-1][u] = refits[-1][u]._replace(overlap=overlap, absorbed=absorbed)
+    local = replace(flipper, plan=plan, refits=refits)
+    blocks = [
+        local.pack([_padded(scores, flipper.refits[i]) for i, scores in zip(tested, block)])
+        for block in local.score_blocks(piece.y, piece.maps)
+    ]
+    found = dict(zip(tested, map(flip.join, zip(*blocks))))
+    return [found.get(i) for i in range(len(whole.terms))]
+
+
+def _all_refitted(plan: Plan, term: Term, refit: Refit) -> Refit:
+    return refit._replace(nuisance=term.rotation[term.k :] @ np.linalg.inv(plan.design.sparse.x_basis), even=False)
+
+
+def _padded(scores: TermScores, refits: list[Refit]) -> TermScores:
+    """With scores of zero for the nuisance coefficients that this design lacks."""
+    units = []
+    for unit, refit in zip(scores.units, refits):
+        lacking = scores.b.shape[1] + len(refit.nuisance) - unit.free.shape[1]
+        arrays = {name: getattr(unit, name) for name in ("free", "restricted", "h") if lacking}
+        widths = [(0, 0), (0, 0), (0, lacking), (0, 0)]
+        units.append(unit._replace(**{name: np.pad(own, widths[-own.ndim :]) for name, own in arrays.items()}))
+    return scores._replace(units=units)

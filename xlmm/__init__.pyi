@@ -14,6 +14,7 @@ from ._estimation.influence import influence as influence
 from ._estimation.intervals import intervals as intervals
 from ._estimation.negligible import negligible as negligible
 from ._estimation.residuals import residuals as residuals
+from ._io import deconvolve as deconvolve
 from ._io import from_dataframe as from_dataframe
 from ._io import from_mne as from_mne
 from ._io import read_epochs as read_epochs

@@ -30,6 +30,11 @@ class Part:
     grammar: str
     variables: tuple[str, ...]
 
+    @property
+    def text(self) -> str:
+        """The terms as one would type them."""
+        return re.sub(r"v(\d+)", lambda match: self.variables[int(match[1])], self.grammar.removeprefix("1 + "))
+
 
 @dataclass(frozen=True)
 class Bar:
@@ -82,6 +87,12 @@ def _parse(formula: str) -> Formula:
             fixed += [sign, *term]
     response = "".join(sides[0]) if len(sides) == 2 else ""
     return Formula(response, _part(fixed, formula), tuple(bars), tuple(offsets))
+
+
+def fixed_part(formula: str) -> str:
+    """The formula without its random terms."""
+    parsed = parse(formula)
+    return " + ".join([f"~ {parsed.fixed.text}", *parsed.offsets])
 
 
 def unquote(name: str) -> str:

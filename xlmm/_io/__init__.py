@@ -3,6 +3,7 @@
 from xlmm._io.dataframe import from_dataframe
 from xlmm._io.evoked import to_mne
 from xlmm._io.mne_epochs import from_mne
+from xlmm._io.overlap import deconvolve
 from xlmm._io.read import read_epochs
 
-__all__ = ["from_dataframe", "from_mne", "read_epochs", "to_mne"]
+__all__ = ["deconvolve", "from_dataframe", "from_mne", "read_epochs", "to_mne"]

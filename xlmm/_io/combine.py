@@ -37,7 +37,7 @@ def combine(parts: list[Part]) -> xr.DataArray:
         _check_axes(parts[0], part)
     by_channel = "channel" in dims
     inner = ("trial", *["channel"] * by_channel, *(dim for dim in dims[1:] if dim != "channel"))
-    channels, places = _channels(parts) if by_channel else ({}, [np.zeros(1, dtype=int)] * len(parts))
+    channels, places = aligned_channels(parts) if by_channel else ({}, [np.zeros(1, dtype=int)] * len(parts))
     units, factors = _units(parts, places, channels.get("channel", (None, ["the signal"]))[1])
     trials = _trials(parts)
     first = parts[0].data
@@ -96,7 +96,7 @@ def _describe(axis: np.ndarray, dim: Hashable) -> str:
     return f"{axis.size} values from {axis[0]:.6g} to {axis[-1]:.6g}{rate}"
 
 
-def _channels(parts: list[Part]) -> tuple[dict[Hashable, Any], list[np.ndarray]]:
+def aligned_channels(parts: list[Part]) -> tuple[dict[Hashable, Any], list[np.ndarray]]:
     """The coordinates of all channels together, and where each part's channels lie among them."""
     names = [list(part.data["channel"].values) for part in parts]
     if all(len(set(map(sensor_key, own))) == len(own) for own in names):

@@ -23,7 +23,7 @@ _NOT_DATA = {
     *("stim", "eog", "ecg", "emg", "misc", "resp", "bio", "temperature", "gsr", "eyegaze"),
     *("chpi", "exci", "ias", "syst", "ref_meg", "dipole", "gof"),
 }
-_UNITS = dict.fromkeys(("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio"), "V") | {
+UNITS = dict.fromkeys(("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio"), "V") | {
     "mag": "T",
     "ref_meg": "T",
     "grad": "T/m",
@@ -166,17 +166,17 @@ def _convert(epochs: Any, source: str, picks: Picks | None) -> xr.DataArray:
     if values.ndim != 2 + len(axes):
         raise ValueError(f"{source} has separate tapers or segments. Compute power, which averages them.")
     types = epochs.get_channel_types()
-    units = [_UNITS.get(kind, "") for kind in types]
+    units = [UNITS.get(kind, "") for kind in types]
     if spectral:
         units = [_spectral_unit(epochs, unit, "time" in axes) for unit in units]
     trials = _trials(epochs, len(values), source)
-    data = recording(values, epochs.ch_names, axes, trials, types=types, units=units, positions=_positions(epochs))
-    data = pick(data, _data_types(types, source) if picks is None else picks, source, numbers_are_names=False).copy()
+    data = recording(values, epochs.ch_names, axes, trials, types=types, units=units, positions=head_positions(epochs))
+    data = pick(data, data_types(types, source) if picks is None else picks, source, numbers_are_names=False).copy()
     data.values[:, np.isin(data["channel"], epochs.info["bads"])] = np.nan
     return check(with_subject(data), source)
 
 
-def _data_types(types: list[str], source: str) -> list[str]:
+def data_types(types: list[str], source: str) -> list[str]:
     kept = set(types) - _NOT_DATA
     if not kept:
         raise ValueError(f"{source} has no data channels, only {examples(set(types))}. Choose some with picks=.")
@@ -201,7 +201,7 @@ def _trials(epochs: Any, n_trials: int, source: str) -> pd.DataFrame:
     return columns.assign(**{name: column for name, column in own.items() if name not in columns})
 
 
-def _positions(epochs: Any) -> np.ndarray:
+def head_positions(epochs: Any) -> np.ndarray:
     """In the head's frame; MEG sensors are stored in the device's."""
     mne = optional("mne", "from_mne")
     channels, to_head = epochs.info["chs"], epochs.info["dev_head_t"]

@@ -14,13 +14,22 @@ from xlmm.sim._truth import TRUTH, record_truth
 _MARGIN = 2.0  # seconds of recording before the first response and after the last
 
 
-def _onsets(subject: np.ndarray, interval: float | Span, rng: np.random.Generator) -> np.ndarray:
+def _onsets(table: pd.DataFrame, interval: float | Span | str, rng: np.random.Generator) -> np.ndarray:
     """Each trial's time in seconds since its subject's first."""
+    gaps = pd.Series(_intervals(table, interval, rng))
+    return (gaps.groupby(pd.factorize(column(table, "subject"))[0]).cumsum() - gaps).to_numpy()
+
+
+def _intervals(table: pd.DataFrame, interval: float | Span | str, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(interval, str):
+        seconds = np.asarray(pd.to_numeric(column(table, interval), errors="coerce"), dtype=float)
+        if not ((seconds > 0) & (seconds < np.inf)).all():
+            raise ValueError(f"interval names the column {interval!r}, which must hold positive seconds in every row.")
+        return seconds
     limits = np.atleast_1d(np.asarray(interval, dtype=float))
     if limits.shape not in ((1,), (2,)) or not 0 < limits[0] <= limits[-1] < np.inf:
         raise ValueError(f"interval is {interval!r}; give positive seconds, or the shortest and the longest.")
-    gaps = pd.Series(rng.uniform(limits[0], limits[-1], len(subject)))
-    return (gaps.groupby(subject).cumsum() - gaps).to_numpy()
+    return rng.uniform(limits[0], limits[-1], len(table))
 
 
 def continuous(
@@ -28,7 +37,7 @@ def continuous(
     components: Components = (),
     noise: Noises = (),
     *,
-    interval: float | Span = (1.2, 1.8),
+    interval: float | Span | str = (1.2, 1.8),
     channels: Channels = None,
     times: Span = (-0.2, 0.8),
     sfreq: float = 100.0,
@@ -40,8 +49,8 @@ def continuous(
     Parameters
     ----------
     interval
-        Seconds from one onset to the next, or the limits of a uniform jitter. Responses that last longer
-        overlap, and add.
+        Seconds from one onset to the next, the limits of a uniform jitter, or the design's column that holds each
+        trial's seconds until the next. Responses that last longer overlap, and add.
     times
         When the response to an event begins and ends.
     noise
@@ -70,7 +79,7 @@ def continuous(
     simulator = Simulator(table, components, [item for item in noises if item not in running], space)
     subject, names = pd.factorize(column(table, "subject"), sort=True)
     lags = sample_range(times, sfreq)
-    onsets = np.rint((_onsets(subject, interval, for_rest) + _MARGIN) * sfreq).astype(int) - min(lags[0], 0)
+    onsets = np.rint((_onsets(table, interval, for_rest) + _MARGIN) * sfreq).astype(int) - min(lags[0], 0)
     n_times = onsets.max() + max(lags[-1], 0) + round(_MARGIN * sfreq) + 1
     signal = np.zeros((len(names), space.full_shape[0], n_times), dtype=np.float32)
     for who, onset, response in zip(subject, onsets, simulator.draw(for_data)[:, 0]):

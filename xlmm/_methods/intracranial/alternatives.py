@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from xlmm._design.formula import Part, parse
+from xlmm._design.formula import fixed_part, parse
 from xlmm._methods.intracranial.clusters import Trials, aggregate, fit_columns
 from xlmm._model.compare import compare
 from xlmm._model.families import family_of
@@ -23,12 +23,6 @@ from xlmm._schema.layout import feature_dims
 from xlmm._warnings import warn
 
 COLUMNS = ["cluster", "start", "end", "smaller", "larger", "chi2", "df", "p", "significant"]
-
-
-def fixed_part(formula: str) -> str:
-    """The formula without its random terms."""
-    parsed = parse(formula)
-    return " + ".join([f"~ {_text(parsed.fixed)}", *parsed.offsets])
 
 
 def table_one(formula: str, stacked: xr.DataArray) -> list[tuple[str, str]]:
@@ -49,7 +43,7 @@ def table_one(formula: str, stacked: xr.DataArray) -> list[tuple[str, str]]:
         fullest = " + ".join([fixed, *products, "(1|channel)"])
         pairs.append((by_channel, fullest))
     bars = [
-        f"({_text(bar.effects)}{'|' if bar.correlated else '||'}{':'.join(map(_quoted, bar.group))})"
+        f"({bar.effects.text}{'|' if bar.correlated else '||'}{':'.join(map(_quoted, bar.group))})"
         for bar in parsed.bars
     ]
     return pairs + [(fullest, " + ".join([fullest, *bars]))] * bool(bars)
@@ -106,10 +100,6 @@ def _likelihood_ratio(one: xr.Dataset, other: xr.Dataset) -> tuple[Any, ...]:
         chi2 = chi2 / (other if large == other.attrs["formula"] else one)["dispersion"].values
         p = np.where(np.isnan(p), np.nan, special.chdtrc(df, chi2))
     return small, large, df, chi2, p
-
-
-def _text(part: Part) -> str:
-    return re.sub(r"v(\d+)", lambda match: part.variables[int(match[1])], part.grammar.removeprefix("1 + "))
 
 
 def _quoted(name: str) -> str:

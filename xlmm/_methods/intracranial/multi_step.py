@@ -9,10 +9,10 @@ import xarray as xr
 
 from xlmm._design.coding import Coding
 from xlmm._design.design import build_design
-from xlmm._design.formula import parse
+from xlmm._design.formula import fixed_part, parse
 from xlmm._design.table import trial_table
 from xlmm._design.weights import by_name
-from xlmm._methods.intracranial.alternatives import COLUMNS, compare_models, fixed_part, table_one
+from xlmm._methods.intracranial.alternatives import COLUMNS, compare_models, table_one
 from xlmm._methods.intracranial.cbpt import cbpt
 from xlmm._methods.intracranial.options import check_alpha
 from xlmm._methods.intracranial.stacking import Recordings, name_channels, stack_named

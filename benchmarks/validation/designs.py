@@ -179,7 +179,7 @@ def stressed() -> list[Case]:
 def _early(sd: float) -> Component:
     """Subject slopes at a few samples of a few channels only, as a real component has them."""
     return Component(
-        hanning(0.06, 0.1), "~ c + (0 + dummy(c, 'b')|subject)", [0, 0], sd={"subject": [sd]}, pattern="Cz"
+        hanning(0.06, 0.1), "~ c + (0 + dummy(c, 'b')|subject)", beta=[0, 0], sd={"subject": [sd]}, pattern="Cz"
     )
 
 

@@ -25,7 +25,8 @@ from xlmm._schema.coords import with_labels
 from xlmm._schema.layout import BAND, carried, check_names, feature_coords, stamp, unless_taken
 
 SCHEMES = ("auto", "flip", "labels")
-_BAND_LEVEL, _BAND_RESAMPLES = 0.95, 2000
+_BAND_LEVEL = 0.95
+_BAND_VALUES, _BAND_RESAMPLES = 2**21, (499, 2000)  # a large map has fewer resamples, to keep its band cheap
 
 
 def permute(
@@ -70,6 +71,7 @@ def permute(
     xarray.Dataset
         The observed `stat` over (term, features), and the lazy `null` over (resample, term, features). The flip
         adds each term's `estimate` and its 95% simultaneous band, `lower` and `upper`, as `intervals` gives them.
+        The band uses the first 2,000 resamples, or as few as 499 on a map of thousands of features.
 
     Examples
     --------
@@ -137,7 +139,8 @@ def _build_null(paired: Pair, scheme: Scheme) -> xr.Dataset:
     work = steps.scored(scheme, paired)
     parts = [steps.observed(work), work.scheme.map(kind.per_term, work.pooled)]
     if isinstance(scheme, Flipper):
-        parts.append(steps.banded(work, _BAND_LEVEL, _BAND_RESAMPLES, [[term] for term in range(n_terms)]))
+        limit = int(np.clip(_BAND_VALUES // steps.n_features(paired), *_BAND_RESAMPLES))
+        parts.append(steps.banded(work, _BAND_LEVEL, limit, [[term] for term in range(n_terms)]))
     if paired.lazy:
         found: list[Any] = parts
         shapes = {"df_stat": (n_terms,), "q_mean": (n_terms, len(plan.units))}

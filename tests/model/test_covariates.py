@@ -12,6 +12,7 @@ import xlmm
 from tests.designs import crossed
 from tests.model.lmer_at import assert_like_lmer
 from tests.support import recording
+from xlmm._resampling import refits
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning", "ignore:.*trials are dropped")
 CROSSED = " + (1|subject) + (1|item)"
@@ -205,6 +206,30 @@ def test_each_feature_is_flipped_with_its_own_values(data, formula):
         alone = one.lmm.fit(formula)
         assert_alike(null.isel(place), one.lmm.permute(alone, **options), ("stat", "null"), 1e-3)
         assert_alike(band.isel(place), one.lmm.intervals(alone, terms=fit["term"][1], **options), ("estimate", "se"))
+
+
+@pytest.mark.parametrize(("over", "fixed"), [(2, "a + z"), (3, "a + z"), (3, "group + a * z"), (2, "0 + z")])
+def test_a_large_design_refits_little_and_gives_each_features_own_test(over, fixed, monkeypatch):
+    """Beyond 100 levels times coefficients, what a resample refits is judged from a stand-in."""
+    rng, (subject, item) = np.random.default_rng(0), np.divmod(np.arange(70 * 8), 8)
+    a, dims = (subject + item) % 2 - 0.5, ("trial", "channel", "time")
+    z = rng.normal(size=(560, 2, 24)) + rng.normal(size=(70, 2, 24))[subject] + a[:, None, None] + 9
+    z[:, 1] *= 1e4  # too unlike the others to share their stack
+    y = rng.normal(size=z.shape) + rng.normal(size=(70, 2, 24))[subject] * (1 + a[:, None, None])
+    y[:30, :, 1] = np.nan
+    coords = {"subject": subject, "a": a, "group": subject % 3 == 0}
+    data = xr.DataArray(y, {name: ("trial", own) for name, own in coords.items()}, dims)
+    data = data.assign_coords(z=(dims[:over], z if over == 3 else z[..., 0]))
+    formula, options = f"~ {fixed} + (1|subject)", {"n_resamples": 50, "seed": 1}
+    null = data.lmm.permute(data.lmm.fit(formula), **options).compute()
+    monkeypatch.setattr(refits, "_SMALL", np.inf)
+    exact = [term for term in null["term"].values if fixed != "a + z" or term == "z"]
+    for place in PLACES[:2]:
+        alone = data.isel(place).lmm.permute(data.isel(place).lmm.fit(formula), **options)
+        assert_alike(null.isel(place), alone.sel(term=exact), ("stat", "null"), 1e-3)
+        # A coefficient that is not refitted changes the variance by under a hundredth.
+        np.testing.assert_allclose(null["stat"].isel(place), alone["stat"], rtol=0.01 / 2)
+        np.testing.assert_allclose(null["null"].isel(place).std("resample"), alone["null"].std("resample"), rtol=0.01)
 
 
 def test_other_terms_are_tested_where_the_predictor_is_constant(flat):

@@ -8,6 +8,7 @@ whose columns are far from that is left to another stack, or to a design of its 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -60,10 +61,13 @@ class Stack(Design):
 
     def products(self, present: np.ndarray | None, n_features: int) -> Products:
         """Those of the shared columns. `stacks` has seen to it that X can be estimated."""
-        return self.sparse.unchecked_products(present)
+        return self.sparse.unchecked_products(present) if self.own.size else self.sparse.products(present, n_features)
 
     def each_products(self, shared: Products, members: np.ndarray) -> Iterator[tuple[Products, slice]]:
         """Each feature's cross-products in turn, written into one copy of the shared ones."""
+        if not self.own.size:
+            yield shared, slice(None)
+            return
         out, m, first = shared._replace(b=shared.b.copy(), rr=shared.rr.copy()), self.own.shape[1], len(shared.b)
         for i, crossed in enumerate(np.ascontiguousarray(np.moveaxis(self.crossed[:-1, :, members], -1, 0))):
             out.b[:, -m:], out.rr[:, -m:], out.rr[-m:] = crossed[:first], crossed[first:], crossed[first:].T
@@ -95,6 +99,18 @@ def stacks(varying: Varying, y: np.ndarray, raw: np.ndarray, values: np.ndarray)
         left = left[~np.isin(left, members[fits]) & (left != typical)]
 
 
+def as_stack(design: Design, n_features: int) -> Stack:
+    """A stack as it is, and any other design as a stack whose features have no columns of their own."""
+    if isinstance(design, Stack):
+        return design
+    own, crossed = (np.empty((size, 0, n_features)) for size in (len(design.rows), design.sparse.n_columns + 1))
+    return Stack(**_fields(design), shared=design.sparse, own=own, crossed=crossed)
+
+
+def _fields(design: Design) -> dict[str, Any]:
+    return {part.name: getattr(design, part.name) for part in fields(design)}
+
+
 def _stack(typical: Design, varies: np.ndarray, raw: np.ndarray, y: np.ndarray) -> Stack:
     order, m = np.argsort(varies, kind="stable"), int(varies.sum())
     root = np.ones(len(typical.rows)) if typical.weights is None else np.sqrt(typical.weights)
@@ -107,5 +123,4 @@ def _stack(typical: Design, varies: np.ndarray, raw: np.ndarray, y: np.ndarray) 
     constant = None if constant is None or np.abs(constant[-m:]).max() > 1e-9 else np.r_[constant[:-m], np.zeros(m)]
     shared = replace(sparse, x_basis=basis[np.argsort(order)], constant=constant)
     crossed = own_products(own, shared.index, shared.value, root, shared.n_columns)
-    parts = {part.name: getattr(typical, part.name) for part in fields(typical)}
-    return Stack(**parts, shared=shared, own=own, crossed=crossed)
+    return Stack(**_fields(typical), shared=shared, own=own, crossed=crossed)

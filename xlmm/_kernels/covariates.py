@@ -93,3 +93,66 @@ def project_own(
                 x = ((y[row, f] - shift[f]) - known) * weight
                 out[a, f] += own[i, a, f] * x if x == x else 0.0
     return out
+
+
+@kernel
+def stacked_level_sums(
+    residuals: np.ndarray, index: np.ndarray, value: np.ndarray, own: np.ndarray, influence: np.ndarray,
+    directions: np.ndarray, coefficients: np.ndarray, kept: np.ndarray, starts: np.ndarray, slots: np.ndarray,
+    out: np.ndarray, noise: np.ndarray,
+) -> None:  # fmt: skip
+    """`level_sums` of a linear model whose X ends in `own` columns, so that x too is each feature's own.
+
+    `influence` is (column of D, row of A, feature), and `directions` is (column of X, entry of x, feature).
+    """
+    width, n_random, p, n_shared = residuals.shape[1], kept.shape[1], len(directions), len(directions) - own.shape[1]
+    a, x = np.zeros(influence.shape[1:]), np.zeros(directions.shape[1:])
+    r, d, e = np.zeros(width), np.zeros((p, width)), np.zeros((kept.shape[0], width))
+    for i in range(residuals.shape[0]):
+        for f in range(width):
+            r[f] = residuals[i, f] if residuals[i, f] == residuals[i, f] else 0.0
+        for c in range(n_shared):
+            for f in range(width):
+                d[c, f] = value[i, n_random + c]
+        for c in range(own.shape[1]):
+            for f in range(width):
+                d[n_shared + c, f] = own[i, c, f]
+        for m in range(x.shape[0]):
+            for f in range(width):
+                x[m, f] = directions[0, m, f] * d[0, f]
+            for c in range(1, p):
+                for f in range(width):
+                    x[m, f] += directions[c, m, f] * d[c, f]
+        for j in range(a.shape[0]):
+            for f in range(width):
+                a[j, f] = 0.0
+            for c in range(p):
+                column = index[i, n_random + c]
+                for f in range(width):
+                    a[j, f] += influence[column, j, f] * d[c, f]
+            for entry in range(n_random):
+                column, z = index[i, entry], value[i, entry]
+                for f in range(width):
+                    a[j, f] += z * influence[column, j, f]
+            for f in range(width):
+                a[j, f] = a[j, f] if residuals[i, f] == residuals[i, f] else 0.0
+        for m in range(noise.shape[1]):
+            for f in range(width):
+                noise[0, m, f] += (x[m, f] * r[f]) ** 2
+                noise[1, m, f] += x[m, f] ** 2 if residuals[i, f] == residuals[i, f] else 0.0
+        for unit in range(kept.shape[0]):
+            for f in range(width):
+                e[unit, f] = r[f]
+            for entry in range(n_random):
+                column, z = index[i, entry], value[i, entry]
+                for f in range(width if kept[unit, entry] else 0):
+                    e[unit, f] += z * coefficients[column, f]
+        for slot in range(slots.shape[0]):
+            unit, j, m = np.uintp(slots[slot, 0]), np.uintp(slots[slot, 2]), np.uintp(slots[slot, 3])
+            target = np.uintp(starts[i, unit] + slots[slot, 1])
+            if slots[slot, 3] < 0:
+                for f in range(width):
+                    out[target, f] += a[j, f] * e[unit, f]
+            else:
+                for f in range(width):
+                    out[target, f] += a[j, f] * x[m, f]

@@ -14,7 +14,7 @@ def scaled_residuals(design: Design, y: np.ndarray, coefficients: np.ndarray) ->
     `design.sparse`, and are NaN where y is.
     """
     residuals = _less_shared(design, y, coefficients)
-    if isinstance(design, Stack):
+    if isinstance(design, Stack) and design.own.size:
         residuals -= np.einsum("icf,cf->if", design.own, coefficients[-design.own.shape[1] :])
     return residuals
 

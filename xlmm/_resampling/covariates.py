@@ -1,4 +1,4 @@
-"""The flip's scores where a predictor varies over features: each design is scored alone, and the scores are joined.
+"""The flip's scores where a predictor varies over features: each design or stack is scored alone, then joined.
 
 To be joined they must have one shape, so what a resample refits is settled once, from the stand-in design. That
 cannot tell which coefficients the real covariates make worth refitting, so it is all of them or, where the stand-in
@@ -10,12 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from xlmm._design.design import Design
 from xlmm._design.local import Varying, varying_columns
+from xlmm._design.stack import as_stack
 from xlmm._model.by_design import Piece, pieces
 from xlmm._resampling import flip
 from xlmm._resampling.flip import Candidates
 from xlmm._resampling.plan import Plan, Term, _term
-from xlmm._resampling.refits import Refit, _between_levels
+from xlmm._resampling.refits import Refit, plan_refits
 from xlmm._resampling.schemes import Flipper
 from xlmm._resampling.scores import TermScores
 from xlmm._resampling.units import make_unit
@@ -24,17 +26,17 @@ from xlmm._resampling.units import make_unit
 def for_covariates(flipper: Flipper) -> Flipper:
     """The flip of a stand-in design, with refits that suit every feature's."""
     plan, varies = flipper.plan, varying_columns(flipper.plan.design)
-    refits = [
-        [_all_refitted(plan, term, own) if len(own.nuisance) or term.rows[:, varies].any() else own for own in units]
+    whole = [
+        [len(own.rows) > term.k or bool(term.rows[:, varies].any()) for own in units]
         for term, units in zip(plan.terms, flipper.refits)
     ]
-    return replace(flipper, refits=refits)
+    return replace(flipper, refits=plan_refits(plan, whole))
 
 
 def score(flipper: Flipper, varying: Varying, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> list[Candidates]:
     """`flipper.score`, with each feature's own design. A term is NaN where it needs a coefficient that is lacking."""
     members, scored = [], []
-    for piece in pieces(varying, y, maps):
+    for piece in pieces(varying, y, maps, stacked=True):
         members.append(piece.members)
         scored.append(_score_piece(flipper, piece, varying.stacked))
     order = np.argsort(np.concatenate(members))
@@ -56,33 +58,42 @@ def _score_piece(flipper: Flipper, piece: Piece, stacked: bool) -> list[Candidat
     if not tested:
         return [None] * len(whole.terms)
     terms = [_term(design, whole.terms[i].name, whole.terms[i].rows[:, piece.coefs]) for i in tested]
-    # Which features share a stack depends on the chunks, so nothing may be judged from its typical feature.
-    factors = {factor.name: factor for factor in design.factors}
-    units = whole.units if stacked and factors else [make_unit(design, factors.get(unit.name)) for unit in whole.units]
-    plan, refits = Plan(design, terms, units, [whole.resampled[i] for i in tested]), []
-    for i, term, places in zip(tested, terms, plan.resampled):
-        refits.append([_all_refitted(plan, term, own) if len(own.nuisance) else own for own in flipper.refits[i]])
-        for u, place in enumerate(() if stacked else places):
-            overlap, absorbed = _between_levels(term, units[place], design.sparse.root)
-            refits[-1][u] = refits[-1][u]._replace(overlap=overlap, absorbed=absorbed)
+    plan = Plan(design, terms, whole.units, [whole.resampled[i] for i in tested])
+    shared = [flipper.refits[i] for i in tested]
+    if stacked:
+        # Which features share a stack depends on the chunks, so nothing may be judged from its typical feature, and
+        # those that are left out of all stacks are scored in the same way.
+        plan = replace(plan, design=as_stack(design, len(piece.members)))
+        refits = [[_in_basis(design, term, own) for own in units] for term, units in zip(terms, shared)]
+    else:
+        factors = {factor.name: factor for factor in design.factors}
+        plan = replace(plan, units=[make_unit(design, factors.get(unit.name)) for unit in whole.units])
+        found = plan_refits(plan, [[len(own.rows) > term.k for own in units] for term, units in zip(terms, shared)])
+        refits = [list(map(_shaped_like, *units)) for units in zip(found, shared)]
     local = replace(flipper, plan=plan, refits=refits)
     blocks = [
         local.pack([_padded(scores, flipper.refits[i]) for i, scores in zip(tested, block)])
         for block in local.score_blocks(piece.y, piece.maps)
     ]
-    found = dict(zip(tested, map(flip.join, zip(*blocks))))
-    return [found.get(i) for i in range(len(whole.terms))]
+    joined = dict(zip(tested, map(flip.join, zip(*blocks))))
+    return [joined.get(i) for i in range(len(whole.terms))]
 
 
-def _all_refitted(plan: Plan, term: Term, refit: Refit) -> Refit:
-    return refit._replace(nuisance=term.rotation[term.k :] @ np.linalg.inv(plan.design.sparse.x_basis), even=False)
+def _in_basis(design: Design, term: Term, refit: Refit) -> Refit:
+    """The stand-in's refit, with rows for this design's coefficients."""
+    rows = term.rotation[: len(refit.rows)] @ np.linalg.inv(design.sparse.x_basis)
+    return refit._replace(rows=rows, directions=term.rotation[: len(rows)] @ design.sparse.x_basis.T)
+
+
+def _shaped_like(own: Refit, shared: Refit) -> Refit:
+    return own._replace(even=shared.even, rotated=shared.rotated, flipped=shared.flipped)
 
 
 def _padded(scores: TermScores, refits: list[Refit]) -> TermScores:
     """With scores of zero for the nuisance coefficients that this design lacks."""
     units = []
     for unit, refit in zip(scores.units, refits):
-        lacking = scores.b.shape[1] + len(refit.nuisance) - unit.free.shape[1]
+        lacking = len(refit.rows) - unit.free.shape[1]
         arrays = {name: getattr(unit, name) for name in ("free", "restricted", "h") if lacking}
         widths = [(0, 0), (0, 0), (0, lacking), (0, 0)]
         units.append(unit._replace(**{name: np.pad(own, widths[-own.ndim :]) for name, own in arrays.items()}))

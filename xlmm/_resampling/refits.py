@@ -5,6 +5,7 @@ comparison of groups, say. The rest would cost most of the time and change the v
 so they enter through their mean effect alone.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,18 +45,17 @@ class _Typical(NamedTuple):
     by_factor: np.ndarray
 
 
-def plan_refits(plan: Plan) -> list[list[Refit]]:
-    """For each term, for each of its units."""
+def plan_refits(plan: Plan, whole: Sequence[Sequence[bool]] | None = None) -> list[list[Refit]]:
+    """For each term, for each of its units. `whole` may say beforehand that all coefficients are refitted, or none."""
     design, typical = plan.design, None
     sparse, p = design.sparse, design.x.shape[1]
     out: list[list[Refit]] = [[] for _ in plan.terms]
-    for term, places, own in zip(plan.terms, plan.resampled, out):
-        for unit in (plan.units[place] for place in places):
+    for t, (term, places, own) in enumerate(zip(plan.terms, plan.resampled, out)):
+        for u, unit in enumerate(plan.units[place] for place in places):
             rows, directions, even, dropped = term.rotation, term.rotation, False, np.zeros(1)
-            # Predictors that vary over features leave no one design to judge by.
-            if unit.n_levels * p > _SMALL and not design.coding.varying:
-                typical = typical or _typical_fit(sparse)
-                rows, directions, even, dropped = _worth_refitting(sparse, term, unit, typical)
+            if unit.n_levels * p > _SMALL if whole is None else not whole[t][u]:
+                typical, least = typical or _typical_fit(sparse), _LEVERAGE_WORTH_REFITTING if whole is None else np.inf
+                rows, directions, even, dropped = _worth_refitting(sparse, term, unit, typical, least)
             rotated = [np.arange(unit.n_levels)] if rotates(unit.n_levels) else _small_groups(design, term, unit)
             overlap, absorbed = _between_levels(term, unit, sparse.root)
             for_user = rows @ np.linalg.inv(sparse.x_basis), directions @ sparse.x_basis.T
@@ -114,14 +114,14 @@ def _typical_fit(sparse: SparseDesign) -> _Typical:
 
 
 def _worth_refitting(
-    sparse: SparseDesign, term: Term, unit: Unit, typical: _Typical
+    sparse: SparseDesign, term: Term, unit: Unit, typical: _Typical, least: float
 ) -> tuple[np.ndarray, np.ndarray, bool, np.ndarray]:
     """`rows` and `directions` in the whitened basis, `even` and `dropped`."""
     k, covariance = term.k, within_unit(typical.covariance, typical.by_factor, unit.kept)
     forward = np.linalg.solve(np.linalg.cholesky(term.rotation @ covariance @ term.rotation.T), term.rotation)
     h = np.stack([unit.sums(a[:, None] * sparse.x) for a in forward[:k] @ typical.influence.T]) @ covariance @ forward.T
     leverages, turn = np.linalg.eigh(np.einsum("agj,agm->jm", h[..., k:], h[..., k:]) / k)
-    worth, share = leverages > _LEVERAGE_WORTH_REFITTING, np.einsum("aga->g", h[..., :k]) / k
+    worth, share = leverages > least, np.einsum("aga->g", h[..., :k]) / k
     rows = np.vstack([term.rotation[:k], turn[:, worth].T @ forward[k:]])
     dropped = np.sum((h[..., k:] @ turn[:, ~worth]) ** 2, axis=(0, 2)) / k / least_share(share)
     mean = share @ share

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from xlmm._design.stack import Stack
 from xlmm._model.working import Working, working
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan
 from xlmm._resampling.refits import Refit, factor_parts, least_share, within_unit
-from xlmm._resampling.sums import Summation, Sums
+from xlmm._resampling.sums import StackSummation, Summation, Sums
 from xlmm._resampling.units import Unit
 
 _VALUES_AT_ONCE = 2**20  # in the residuals and in the sums of one pass over the trials, so that both stay in cache
@@ -56,15 +57,16 @@ def score_blocks(
     plan: Plan, refits: Sequence[Sequence[Refit]], y: np.ndarray, maps: Mapping[str, np.ndarray]
 ) -> Iterator[list[TermScores]]:
     """Every term's scores, for successive runs of the features of a (trial, feature) matrix and its fit."""
-    summation = Summation(plan, refits)
+    summation = (StackSummation if isinstance(plan.design, Stack) else Summation)(plan, refits)
     by_trials = int(np.clip(_VALUES_AT_ONCE // len(y), 64, 512))
     lanes = int(np.clip(_VALUES_AT_ONCE // summation.n_sums, 1, by_trials))
     for first in range(0, y.shape[1], lanes):
         part = slice(first, first + lanes)
         own = {name: values[part] for name, values in maps.items()}
-        state = working(plan.design, np.ascontiguousarray(y[:, part]), own)
-        moments = _moments(plan, state, own)
-        yield [_term_scores(plan, term, refits[term], moments, *sums) for term, sums in enumerate(summation.of(state))]
+        design = plan.design.at(part)
+        state = working(design, np.ascontiguousarray(y[:, part]), own)
+        moments, by_term = _moments(plan, state, own), summation.of(state, design)
+        yield [_term_scores(plan, term, refits[term], moments, *sums) for term, sums in enumerate(by_term)]
 
 
 class _Moments(NamedTuple):

@@ -1,10 +1,13 @@
 """One pass over the trials, which serves all terms and units: the sums over each level, in the whitened basis."""
 
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from xlmm._design.design import Design
+from xlmm._kernels.covariates import stacked_level_sums
 from xlmm._kernels.scores import level_sums
 from xlmm._model.working import Working
 from xlmm._resampling.plan import Plan
@@ -49,24 +52,46 @@ class Summation:
         self._kept = np.array([[place in unit.kept for place in entries] for unit in plan.units])
         self.n_sums = int(self._ends[-1])
 
-    def of(self, state: Working) -> Iterator[tuple[list[Sums], np.ndarray]]:
+    def of(self, state: Working, design: Design) -> Iterator[tuple[list[Sums], np.ndarray]]:
         """For each term its units' sums, and the mean squared residual of the trials that its estimate rests on."""
-        plan, sparse, n_features = self._plan, self._plan.design.sparse, len(state.influence)
-        p, ends = sparse.layout.n_fixed, np.cumsum([0, *(term.k for term in plan.terms)])
-        influence = np.ascontiguousarray((self._rows @ state.influence).T).reshape(sparse.n_columns, -1)
+        plan, n_features = self._plan, len(state.influence)
+        ends = np.cumsum([0, *(term.k for term in plan.terms)])
         out = np.zeros((self.n_sums, n_features))
         noise = np.zeros((2, ends[-1] * (len(plan.units) > 1), n_features))
-        level_sums(
-            max(plan.units, key=lambda unit: unit.n_levels).order, state.residuals, state.weights, sparse.index,
-            sparse.value, influence[:-p], np.ascontiguousarray(np.hstack([influence[-p:], self._directions.T])),
-            state.coefficients, self._kept, self._starts, self._slots, out, noise,
-        )  # fmt: skip
+        self._add(state, design, np.ascontiguousarray((self._rows @ state.influence).T), out, noise)
         for places, first, last in zip(self._places, ends, ends[1:]):
             squares, weights = noise[:, first:last].sum(axis=1)
             yield [self._read(out, *place) for place in places], squares / np.where(weights > 0, weights, np.nan)
+
+    def _add(self, state: Working, design: Design, influence: np.ndarray, out: np.ndarray, noise: np.ndarray) -> None:
+        sparse, p, influence = design.sparse, design.x.shape[1], influence.reshape(len(influence), -1)
+        level_sums(
+            max(self._plan.units, key=lambda unit: unit.n_levels).order, state.residuals, state.weights, sparse.index,
+            sparse.value, influence[:-p], np.ascontiguousarray(np.hstack([influence[-p:], self._directions.T])),
+            state.coefficients, self._kept, self._starts, self._slots, out, noise,
+        )  # fmt: skip
 
     def _read(self, out: np.ndarray, unit: int, first: int, rows: np.ndarray) -> Sums:
         r, n_levels = len(rows), self._plan.levels[unit]
         by_level = out[self._ends[unit] : self._ends[unit + 1]].reshape(n_levels, -1, out.shape[1])
         own = np.ascontiguousarray(by_level[:, first : first + r + r * r].T)
         return Sums(rows, own[:, :r], own[:, r:].reshape(-1, r, r, n_levels))
+
+
+class StackSummation(Summation):
+    """The same where each feature has columns of its own, and so its own directions: those of its fit."""
+
+    def _add(self, state: Working, design: Any, influence: np.ndarray, out: np.ndarray, noise: np.ndarray) -> None:
+        sparse, p = design.sparse, design.x.shape[1]
+        covariance = np.where(state.influence[:, :1, -p, None] > 0, state.influence[:, :, -p:], np.eye(p))
+        directions = []
+        for term in self._plan.terms:
+            moved = term.rotation[: term.k] @ covariance
+            directions.append(np.linalg.solve(np.linalg.cholesky(moved @ term.rotation[: term.k].T), moved))
+        for _, _, rows in itertools.chain(*self._places):
+            directions.append(np.linalg.solve(rows @ covariance @ rows.T, rows @ covariance))
+        stacked_level_sums(
+            state.residuals, sparse.index, sparse.value, design.own, influence,
+            np.ascontiguousarray(np.hstack(directions).T), state.coefficients, self._kept, self._starts, self._slots,
+            out, noise,
+        )  # fmt: skip

@@ -10,6 +10,7 @@ import dask
 import numpy as np
 import xarray as xr
 
+import xlmm
 from benchmarks.validation.common import table
 
 # subjects, items, random effects
@@ -38,14 +39,14 @@ def rows(repeats: int = 3):
     for n_subjects, n_items, random in STUDIES:
         data = study(n_subjects, n_items)
         test = {"terms": "a", "seed": 1, "adjacency": {"channel": None}}
-        for name, options in (("fit", {}), ("test", test)):
+        for call, options in ((xlmm.fit, {}), (xlmm.test, test)):
             times = np.empty((repeats, 3))
             for repeat, column in np.ndindex(times.shape):
                 start = time.process_time()
-                getattr(data.lmm, name)(f"~ a{['', ' + baseline', ' + power'][column]} + {random}", **options)
+                call(data, f"~ a{['', ' + baseline', ' + power'][column]} + {random}", **options)
                 times[repeat, column] = time.process_time() - start
             plain, *others = times.min(axis=0)
-            yield [f"{n_subjects} × {n_items}", f"`{random}`", f"`{name}`", f"{plain:.2f} s"] + [
+            yield [f"{n_subjects} × {n_items}", f"`{random}`", f"`{call.__name__}`", f"{plain:.2f} s"] + [
                 f"{seconds / plain:.1f}×" for seconds in others
             ]
 

@@ -2,7 +2,7 @@
 
 To be joined they must have one shape, so what a resample refits is settled once, from the stand-in design. That
 cannot tell which coefficients the real covariates make worth refitting, so it is all of them or, where the stand-in
-needs none and the term is not a covariate's, none.
+needs none and the term does not rest on a covariate, none.
 """
 
 from collections.abc import Mapping
@@ -22,12 +22,14 @@ from xlmm._resampling.schemes import Flipper
 from xlmm._resampling.scores import TermScores
 from xlmm._resampling.units import make_unit
 
+_SHARED_VARIANCE = 0.25  # between a term's estimate and the stand-ins' coefficients
+
 
 def for_covariates(flipper: Flipper) -> Flipper:
     """The flip of a stand-in design, with refits that suit every feature's."""
     plan, varies = flipper.plan, varying_columns(flipper.plan.design)
     whole = [
-        [len(own.rows) > term.k or bool(term.rows[:, varies].any()) for own in units]
+        [len(own.rows) > term.k or _rests_on(plan.design, term, varies) for own in units]
         for term, units in zip(plan.terms, flipper.refits)
     ]
     return replace(flipper, refits=plan_refits(plan, whole))
@@ -77,6 +79,12 @@ def _score_piece(flipper: Flipper, piece: Piece, stacked: bool) -> list[Candidat
     ]
     joined = dict(zip(tested, map(flip.join, zip(*blocks))))
     return [joined.get(i) for i in range(len(whole.terms))]
+
+
+def _rests_on(design: Design, term: Term, varies: np.ndarray) -> bool:
+    """Whether a term is a covariate's, or is extrapolated along one, as `a` is to zero in `a * baseline`."""
+    span = np.linalg.qr(design.sparse.x_basis[varies].T)[0]
+    return bool(term.rows[:, varies].any() or np.sum((term.rotation[: term.k] @ span) ** 2) > _SHARED_VARIANCE)
 
 
 def _in_basis(design: Design, term: Term, refit: Refit) -> Refit:

@@ -51,6 +51,19 @@ def test_nested_calls_compute_raise_and_free(monkeypatch, defers, caller):
     assert has_code != defers
 
 
+def test_a_kernels_own_copy_of_a_function_serves_no_other_caller(monkeypatch):
+    """The optimiser fits that copy to the kernel's call, here by dropping an argument."""
+    monkeypatch.setattr("numba.core.dispatcher.Dispatcher.enable_caching", lambda self: None)
+
+    def power(x, exponent):
+        return x**exponent
+
+    power.__module__ = "xlmm._kernels.example"
+    power = routine(power)
+    assert kernel(lambda x: power(x, 3.0))(2.0) == 8
+    assert numba.njit(lambda x: power(x, 5.0))(2.0) == 32
+
+
 def test_a_later_numba_need_not_have_the_private_parts():
     later = "numba.version_info = numba.version_info._replace(short=(99, 0)); del numba.core.codegen.JITCodeLibrary"
     subprocess.run([sys.executable, "-c", f"import numba; {later}; import xlmm._kernels.reml"], check=True)

@@ -52,7 +52,8 @@ class _Kernel(JITCodeLibrary):
             self._reload_init.update(library._reload_init)
         for function in self.get_defined_functions():
             if function.name.startswith("_ZN4xlmm") and function.linkage.name == "linkonce_odr":
-                function.linkage = "internal"
+                # The loader knows internal symbols too, and would hand this copy to later callers of the name.
+                function.linkage, function.name = "internal", f"{function.name}.local"
         super().finalize()
 
 

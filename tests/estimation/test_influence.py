@@ -102,3 +102,13 @@ def test_bad_groupings(by, message):
     data = data.assign_coords(one=1, gaps=data["x"].where(data["x"] > 0))
     with pytest.raises(ValueError, match=message):
         xlmm.influence(data, data.lmm.fit("~ a + (1|subject)"), by=by)
+
+
+def test_whole_weights_count_as_repeated_trials():
+    data = crossed(6, {})
+    counts = np.random.default_rng(0).integers(0, 4, len(data))
+    repeated, formula = data[np.repeat(np.arange(len(data)), counts)], "~ a + x"
+    fit, plain = data.lmm.fit(formula, weights=counts), repeated.lmm.fit(formula)
+    for name in "effect", "change":
+        np.testing.assert_allclose(data.lmm.influence(fit)[name], repeated.lmm.influence(plain)[name], atol=1e-6)
+    np.testing.assert_allclose(np.repeat(data.lmm.residuals(fit).values, counts), repeated.lmm.residuals(plain))

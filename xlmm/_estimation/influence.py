@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import linalg
+from scipy.sparse import csr_array
 
 from xlmm._design.design import Design
 from xlmm._design.local import Varying
+from xlmm._design.rank import aliases
+from xlmm._design.sparse import SparseDesign
 from xlmm._design.table import group_codes, is_missing, require_columns
 from xlmm._estimation.effects import single_effects
-from xlmm._kernels.leave_out import changes, own_estimates
+from xlmm._kernels.leave_out import Equations, changes, own_estimates
 from xlmm._kernels.stop import check_stop
+from xlmm._kernels.system import Layout, cross_products
 from xlmm._model.by_design import merged, pieces
 from xlmm._model.families import family_of
 from xlmm._model.pairing import pair
@@ -29,7 +34,10 @@ class _Levels(NamedTuple):
 
     order: np.ndarray  # the design's trials by level, and within one by the largest factor's level
     bounds: np.ndarray
-    own: np.ndarray  # the entries of a trial's row of D whose modes belong to its level alone
+    index: np.ndarray  # the rows of D in that order
+    value: np.ndarray
+    own: csr_array  # D without the factors that are crossed with the levels
+    free: np.ndarray  # (level, column outside the largest factor): 0 for the level's own modes
     rows: np.ndarray  # (effect, coefficient)
     own_rows: np.ndarray  # (level, effect, coefficient); NaN where a level has no such effect
 
@@ -120,10 +128,16 @@ def _levels(design: Design, codes: np.ndarray, rows: np.ndarray) -> _Levels:
     places = [design.factors[f] for f in sparse.order]
     nested = [len(np.unique(f.codes * len(bounds) + codes)) == len(f.levels) for f in places] or [False]
     own = np.r_[np.repeat(nested, sparse.layout.width), np.ones(sparse.layout.n_fixed, bool)]
-    tests = {tuple(np.round(test[0], 9)) for test in design.coding.hypotheses.values() if len(test) == 1}
-    is_term = [tuple(np.round(row, 9)) in tests for row in rows]
+    tests = [test[0] for test in design.coding.hypotheses.values() if len(test) == 1]
+    is_term = [any(np.array_equal(row, test) for test in tests) for row in rows]
     own_rows = _own_rows(np.split(design.x[order], bounds[1:-1]), rows, is_term)
-    return _Levels(order, bounds, own, rows @ sparse.x_basis, own_rows @ sparse.x_basis)
+    index, value, first = sparse.index[order], sparse.value[order], int(sparse.layout.start[1])
+    trial, entry = np.nonzero(np.broadcast_to(own, index.shape))
+    partial = csr_array((value[trial, entry], (trial, index[trial, entry])), (len(order), sparse.n_columns))
+    free, modes = np.ones((len(bounds) - 1, sparse.n_columns - first)), index[:, own][:, : -sparse.layout.n_fixed]
+    for column in modes.T[(modes >= first).all(axis=0)]:
+        free[codes[order], column - first] = 0
+    return _Levels(order, bounds, index, value, partial, free, rows @ sparse.x_basis, own_rows @ sparse.x_basis)
 
 
 def _own_rows(by_level: list[np.ndarray], rows: np.ndarray, is_term: list[bool]) -> np.ndarray:
@@ -134,17 +148,16 @@ def _own_rows(by_level: list[np.ndarray], rows: np.ndarray, is_term: list[bool])
     """
     scale = np.sqrt(sum((x**2).sum(axis=0) for x in by_level))
     scale = np.where(scale > 0, scale, 1)
-    by_level, rows = [np.linalg.qr(x / scale, mode="r") for x in by_level], rows / scale
-    ranks = [[0, *(np.linalg.matrix_rank(x[:, : j + 1], 1e-9) for j in range(len(scale)))] for x in by_level]
-    within = np.diff(ranks).any(axis=0)
+    by_level, rows, within = [x / scale for x in by_level], rows / scale, np.zeros(len(scale), bool)
+    for x in by_level:
+        within[aliases(x).kept] = True
     out = np.repeat(rows[None], len(by_level), axis=0)
-    whole = np.array([np.linalg.pinv(x, 1e-9) @ x for x in by_level])
-    reduced = np.array([np.linalg.pinv(x[:, within], 1e-9) @ x for x in by_level])
-    for i, row in enumerate(rows):
+    whole = np.stack([rows @ np.linalg.pinv(x, 1e-9) @ x for x in by_level], axis=1)
+    reduced = np.stack([rows[:, within] @ np.linalg.pinv(x[:, within], 1e-9) @ x for x in by_level], axis=1)
+    for i, (row, versions) in enumerate(zip(rows, reduced)):
         close = 1e-7 * np.abs(row).max()
-        if not is_term[i] and (np.abs(row @ whole - row).max(axis=1) < close).any():
+        if not is_term[i] and (np.abs(whole[i] - row).max(axis=1) < close).any():
             continue
-        versions = row[within] @ reduced
         valid = np.abs(versions[:, within] - row[within]).max(axis=1) < close
         # They are versions of the effect only if it is some average of them.
         if valid.any() and np.abs(np.linalg.lstsq(versions[valid].T, row)[0] @ versions[valid] - row).max() < close:
@@ -155,11 +168,9 @@ def _own_rows(by_level: list[np.ndarray], rows: np.ndarray, is_term: list[bool])
 def _tile(design: Design, levels: _Levels, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     state = working(design, y, maps)
     effect, change = np.full((2, y.shape[1], len(levels.bounds) - 1, len(levels.rows)), np.nan)
-    index, value = design.sparse.index[levels.order].astype(np.int64), design.sparse.value[levels.order]
-    for _, members in state.patterns:
-        for feature in members:
-            check_stop()
-            effect[feature], change[feature] = _feature(design, levels, state, feature, index, value)
+    for feature in np.flatnonzero(np.isfinite(maps["beta"][:, 0])).tolist():
+        check_stop()
+        effect[feature], change[feature] = _feature(design.sparse, levels, state, feature)
     return {"effect": effect, "change": change}
 
 
@@ -175,23 +186,28 @@ def _varying_tile(
     return merged(done)
 
 
-def _feature(
-    design: Design, levels: _Levels, state: Working, feature: int, index: np.ndarray, value: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    layout = design.sparse.layout
-    scores = state.residuals[:, feature][levels.order]
+def _feature(sparse: SparseDesign, levels: _Levels, state: Working, feature: int) -> tuple[np.ndarray, np.ndarray]:
+    """The own effects and the changes, over (level, effect)."""
+    p, scores = sparse.layout.n_fixed, state.residuals[:, feature][levels.order]
     weights = np.broadcast_to(state.weights[:, feature], scores.shape)[levels.order]
     root = np.sqrt(np.where(np.isnan(scores), 0, weights))
     residuals = np.divide(scores, root, np.zeros_like(root), where=root > 0)
-    weighted = value * root[:, None]
-    partial = residuals + (weighted * state.coefficients[:, feature][index]) @ levels.own
-    effect = own_estimates(
-        np.ascontiguousarray(weighted[:, -layout.n_fixed :]), partial, levels.bounds, levels.own_rows
-    )
-    spherical, first = np.eye(value.shape[1]), 0
-    for place, width in enumerate(layout.width):
-        spherical[first : first + width, first : first + width] = state.roots[feature, place, :width, :width]
-        first += width
-    n_blocks, width = int(layout.levels[0]), int(layout.width[0])
-    size = design.sparse.n_columns - n_blocks * width
-    return effect, changes(weighted @ spherical, index, residuals, n_blocks, width, size, levels.bounds, levels.rows)
+    weighted = levels.value * root[:, None]
+    partial = residuals + root * (levels.own @ state.coefficients[:, feature])
+    x = np.ascontiguousarray(weighted[:, -p:])
+    effect, undetermined = own_estimates(x, partial, levels.bounds, levels.own_rows, levels.rows)
+    equations = _equations(sparse.layout, levels.index, weighted, state.roots[feature])
+    return effect, changes(equations, residuals, levels.bounds, levels.free)[:, -p:] @ levels.rows.T + undetermined
+
+
+def _equations(layout: Layout, index: np.ndarray, weighted: np.ndarray, roots: np.ndarray) -> Equations:
+    """The mixed-model equations for modes of unit variance, which stay regular where a fit is singular."""
+    blocks = (roots[place, :width, :width] for place, width in enumerate(layout.width))
+    d = weighted @ linalg.block_diag(*blocks, np.eye(layout.n_fixed))
+    n_blocks, width, n_modes = int(layout.levels[0]), int(layout.width[0]), int(layout.start[-1] - layout.start[1])
+    a, b, s = cross_products(index, d, np.ones(len(d)), n_blocks, width, n_modes + layout.n_fixed)
+    a += np.eye(width)
+    a_inverse = np.linalg.inv(a)
+    s[range(n_modes), range(n_modes)] += 1
+    s -= b.T @ (a_inverse @ b.reshape(n_blocks, width, -1)).reshape(b.shape)
+    return Equations(d, index, a, a_inverse, b, s, np.linalg.inv(s))

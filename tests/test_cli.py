@@ -164,6 +164,15 @@ def test_discoveries_add_two_columns_and_change_nothing_else(study, no_figures, 
     assert table.iloc[:, :-2].equals(without) and 0 < table["true_at_least"][0] == expected["true_at_least"][0]
 
 
+def test_generalize_over_names_who_is_resampled(study, no_figures, capsys):
+    crossed = f"{FORMULA} + (1|item)"
+    assert run("--generalize-over", "subject", formula=crossed) == 0
+    assert xr.load_dataset("xlmm-results/result.nc").attrs["resampled_units"] == "subject"
+    assert "The findings hold for these 6 levels of item" in " ".join(capsys.readouterr().out.split())
+    assert run("--generalize-over", "lab", "-o", "other", formula=crossed) != 0
+    assert "--generalize-over names 'lab'" in error_of(capsys)
+
+
 def test_the_left_side_names_a_tables_signal(study, no_figures):
     means = study.sel(channel="Pz", drop=True).mean("time")
     means.to_dataframe("N400").rename(columns={"condition": "Condition"}).to_csv("means.csv")

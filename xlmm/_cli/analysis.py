@@ -22,7 +22,7 @@ from xlmm._io.table import TABLE_SUFFIXES
 from xlmm._warnings import warn
 
 _MODEL = ("formula", "family", "totals", "weights")
-_RESAMPLING = ("terms", "n_resamples", "seed", "scheme", "within")
+_RESAMPLING = ("terms", "n_resamples", "seed", "scheme", "within", "generalize_over")
 
 
 def run(arguments: Namespace) -> None:

@@ -15,7 +15,7 @@ READING = (
     *("metadata", "on", "pattern", "picks", "tmin", "tmax", "units", "positions", "variable"),
     *("value", "trial", "dims", "time_unit", "encoding", "decimal", "keep_marked"),
 )
-_STATISTICS = ("terms", "n_resamples", "scheme", "within", "family", "totals", "weights", "sesoi")
+_STATISTICS = ("terms", "n_resamples", "scheme", "within", "generalize_over", "family", "totals", "weights", "sesoi")
 _KEYWORD = re.compile(
     rf"(?<![\w\-])({'|'.join((*READING, *_STATISTICS))})="
     r"(\[[^\]]*\]|\{[^}]*\}|'[^']*'|\"[^\"]*\"|\d+)?"
@@ -139,6 +139,7 @@ def _add_statistics(group: Any) -> None:
     add("--adjacency", metavar="TEMPLATE", help="a FieldTrip neighbour template's name or file, or 'none'")
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")
+    add("--generalize-over", type=_names, metavar="FACTORS", help="whose levels are resampled (default: chosen)")
     add("--family", default=families.DEFAULT, metavar="NAME", help=f"{', '.join(families.NAMES)} (default: the first)")
     add("--totals", type=_totals, metavar="COLUMN", help="the attempts behind each binomial count, or one number")
     add("--weights", metavar="COLUMN", help="how much each trial counts, or 'noise' to estimate that")

@@ -62,6 +62,16 @@ def test_a_stored_result(stored, tmp_path):
     assert "39 resamples" in Path(result.lmm.report(tmp_path / "report.html")).read_text("utf-8")
 
 
+def test_the_newer_figures_take_stored_files_and_claim_no_band():
+    eeg = xr.load_dataarray(FOLDER / "data.nc")
+    fit, result = (xr.load_dataset(FOLDER / f"{name}.nc") for name in ("fit", "result"))
+    row, text = result.lmm.clusters().iloc[0], result.lmm.summary()
+    assert row["estimate"] < 0 and np.isnan(row["lower"]) and "band" not in text
+    assert "model-based interval" in xlmm.plot.influence(eeg, result).get_supxlabel().replace("\n", " ")
+    assert xlmm.plot.residuals(eeg, fit).axes and eeg.lmm.intervals(fit, n_resamples=39)["lower"].notnull().all()
+    plt.close("all")
+
+
 @pytest.mark.parametrize(
     ("name", "use"),
     [

@@ -22,9 +22,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def tested(data):
-    result = data.lmm.test("~ a + (1|subject)", n_resamples=199, seed=1)
-    estimate = result["beta"][1:].rename(coef="term").assign_coords(term=["a"])
-    return result.assign(estimate=estimate, lower=estimate - 0.4, upper=estimate + 0.5)
+    return data.lmm.test("~ a + (1|subject)", n_resamples=199, seed=1)
 
 
 def test_the_band_is_drawn_where_there_is_one_and_the_caption_says_which(tested):
@@ -129,3 +127,27 @@ def test_a_glance_at_other_shapes_and_without_subjects(dims):
     assert figure.axes[0].get_title() == "6 trials"
     np.testing.assert_allclose(figure.axes[1].images[0].get_array(), 100 / 6)
     assert np.mean([line.get_ydata() for line in figure.axes[2].lines]) == pytest.approx(np.nanmean(values))
+
+
+def test_intervals_are_drawn_at_their_own_level(data):
+    found = data.lmm.intervals(data.lmm.fit("~ a + (1|subject)"), level=0.9, simultaneous=False, seed=1)
+    figure = found.lmm.plot(sesoi=1)
+    assert_tidy(figure)
+    np.testing.assert_allclose(band(figure.axes[1]), [found["lower"][0], found["upper"][0]])
+    assert "90% robust pointwise band" in figure.get_supxlabel().replace("\n", " ")
+    with pytest.raises(ValueError, match="as they were made"):
+        plot.coefficients(found, level=0.5)
+
+
+def test_a_covariate_over_channels_reaches_influence_and_residuals():
+    data = crossed(0, {"channel": 2, "time": 3}, effect=2)
+    data = data.assign_coords(baseline=data.isel(time=0, drop=True))[..., 1:]
+    formula = "~ a + scale(baseline) + (1|subject) + (1|item)"
+    result, fit = data.lmm.test(formula, n_resamples=99, seed=1), data.lmm.fit(formula)
+    alone = data.isel(channel=1, time=0)
+    expected = alone.lmm.influence(alone.lmm.fit(formula))["effect"].sel(term="a")
+    for ds in result, fit:
+        figure = plot.influence(data, ds, "a", by="subject", channel=0.1, time=0.1)
+        np.testing.assert_allclose(figure.axes[0].lines[-1].get_ydata(), np.sort(expected), atol=1e-5)
+    left = alone.lmm.residuals(alone.lmm.fit(formula))
+    np.testing.assert_allclose(data.lmm.residuals(fit)[:, 1, 0], left, atol=1e-5)

@@ -69,6 +69,9 @@ def test_any_coordinate_can_be_chosen_and_is_readable(kind):
     table = cluster_table(result, 0.05)
     assert written in table and not any(raw in table for raw in ("days +", "b&#x27;", "Timestamp", "Interval"))
     assert not any(raw in result.lmm.summary() for raw in ("days +", "b'", "Timestamp", "Interval"))
+    scene = plot._scene.stage(result, None, 0.05, {"time": second})
+    trials_there, _ = plot._place.local_fit(scene, plot._place.in_focus(scene), data[data["a"] != "z"], None)
+    assert trials_there.max() > 20
     assert plot.raster(result, colorbar=False).collections[1].get_array().count() == result["p"].size
 
 
@@ -111,3 +114,20 @@ def test_wald_tests_and_one_sided_tests_say_so():
     assert [plot.raster(fit, name).get_ylabel() for name in ("a", "a[T.y]")] == ["√(χ²/df)", "z"]
     result = data.lmm.test("~ a + (1|subject)", terms={"y": [0, 1, 0]}, tail="greater", n_resamples=19, seed=1)
     assert plot._style.criterion(plot._scene.stage(result, None, 0.05, {})) == "p ≤ 0.05, TFCE, one-sided"
+
+
+def test_a_term_that_an_empty_cell_leaves_untestable_is_passed_over():
+    data = trials()
+    data = data.assign_coords(b=("trial", np.array(list("uv"))[np.arange(len(data)) % 2]))
+    fit = data[(data["a"] != "z") | (data["b"] != "v")].lmm.fit("~ b * a + (1|subject)")
+    assert plot.raster(fit).get_title() == "a"
+    with pytest.raises(ValueError, match="'b' cannot be tested"):
+        fit.lmm.plot("b")
+
+
+def test_bytes_name_sensors_and_durations_name_conditions():
+    data = trials(np.array([b"Fz", b"Cz", b"Pz", b"C3"]), "channel")
+    data = data.assign_coords(lag=("trial", pd.to_timedelta(np.arange(len(data)) % 2 - 0.5, unit="s")))
+    fit = data.lmm.fit("~ factor(lag)")
+    assert len(plot.scalp_map(fit).collections[0].get_offsets()) == 4
+    assert [text.get_text() for text in plot.waveforms(fit).get_legend().get_texts()] == ["-0.5 s", "0.5 s"]

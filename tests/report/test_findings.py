@@ -72,6 +72,12 @@ def test_the_paragraph_claims_what_the_correction_supports(null, correction, cla
     assert f"{row['estimate']:.2f} µV for a2 minus a1 (95% simultaneous band {row['lower']:.2f} to" in text
 
 
+def test_a_band_over_zero_in_a_significant_region_is_explained(null):
+    result = null.lmm.correct("tfce")
+    assert "can include zero" not in result.lmm.summary()
+    assert "can include zero" in result.assign(lower=result["lower"] - 9).lmm.summary()
+
+
 def test_absence_is_claimed_only_from_the_band(null):
     result = null.lmm.correct("max")
     text = result.isel(time=[0, 3]).lmm.summary()
@@ -99,3 +105,28 @@ def test_the_card_is_a_string_whose_labels_stay_text(data):
         assert not page.tags & {"i", "script", "u", "s"} and formula in page.text
         assert any("flat or fitted perfectly" in line and line.startswith("Of 4 fits") for line in page.text)
     assert "Variance inflation factors" in text and any(line.startswith("z overlaps") for line in page.text)
+
+
+def test_intervals_say_where_they_exclude_zero(data):
+    fit = data.lmm.fit(FORMULA)
+    bands = data.lmm.intervals(fit, level=0.99, n_resamples=199, seed=1)
+    methods, text = bands.lmm.summary(sesoi={"a": 2}).split("\n\n")
+    assert "99% simultaneous band" in methods and "199 resamples (seed 1)" in methods
+    peak = " ".join(f"{bands[name].sel(term='a', time=0.2).item():.2f}" for name in BAND).split()
+    assert "The band of a lay above zero at time 0.1 to 0.2. The largest estimate was " in text
+    assert "{} µV ({} to {}), at time 0.2. Its 99% simultaneous band lay within".format(*peak) in text
+    assert text.count("The band of") == 4 and "(±2 µV) at 2 of 4 features" in text
+    assert "The estimate of a was {} µV ({} to {}).".format(*peak) in bands.sel(term="a", time=0.2).lmm.summary()
+    lazy = data.chunk(time=2).lmm.intervals(fit, terms="a", simultaneous=False).lmm.summary()
+    assert "robust pointwise band" in lazy and "about 5% of the features" in lazy and "resamples" not in lazy
+    assert lazy.split("\n\n")[1] in Page(lazy._repr_html_()).text
+
+
+def test_a_finding_is_limited_to_levels_that_were_not_resampled():
+    data = crossed(0, {"time": 2}, n_subjects=12)
+    data = data.assign_coords(lab=("trial", [int(name[1:]) % 3 for name in data["subject"].values]))
+    limit, formula = "The findings hold for these 3 levels of lab, and may not for others.", "~ a + (1|lab/subject)"
+    text = data.lmm.test(formula, n_resamples=99, seed=1).lmm.summary()
+    assert text.endswith(limit) and limit in Page(text._repr_html_()).text
+    assert data.lmm.intervals(data.lmm.fit(formula), n_resamples=99).lmm.summary().endswith(limit)
+    assert "these 3" not in data.lmm.test(formula, generalize_over="lab", n_resamples=99, seed=1).lmm.summary()

@@ -45,7 +45,8 @@ def _standard_positions(labels: np.ndarray) -> np.ndarray:
     points = np.full((len(labels), 3), np.nan)
     if labels.dtype.kind in "OUST" and find_spec("mne") is not None:
         table = _ten_five()
-        keys = [str(label).strip(" .").lower() for label in labels]
+        names = (label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in labels)
+        keys = [name.strip(" .").lower() for name in names]
         found = [i for i, key in enumerate(keys) if key in table]
         # A few matches are an accident: BioSemi's A1 and C3 are not the 10-05 system's.
         if 2 * len(found) >= len(labels):

@@ -33,8 +33,8 @@ def negligible(result: xr.Dataset, sesoi: float | Mapping[str, Any] | xr.DataArr
     --------
     >>> import xlmm
     >>> result = xlmm.datasets.photometry().lmm.test("~ cue + (1 + cue|subject)")
-    >>> absent = result.lmm.negligible(1.0).sel(term="cue")  # doctest: +SKIP
-    >>> bool(absent.sel(time=-1, method="nearest")), bool(absent.sel(time=0.4, method="nearest"))  # doctest: +SKIP
+    >>> absent = result.lmm.negligible(1.0).sel(term="cue")
+    >>> bool(absent.sel(time=-1, method="nearest")), bool(absent.sel(time=0.4, method="nearest"))
     (True, False)
     """
     bound = bounds(result, sesoi)
@@ -44,7 +44,7 @@ def negligible(result: xr.Dataset, sesoi: float | Mapping[str, Any] | xr.DataArr
 
 def bounds(result: xr.Dataset, sesoi: Any) -> xr.DataArray:
     """The smallest effect of interest at each term and feature; NaN for a term that has none."""
-    check_kind(result, "result")
+    check_kind(result, "result", "intervals")
     if not has_band(result):
         raise ValueError(
             "This result has no simultaneous band, so it cannot show that an effect is small. Run test with the "

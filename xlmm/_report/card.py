@@ -8,9 +8,9 @@ import xarray as xr
 
 from xlmm._design.coding import Coding
 from xlmm._model.health import failures, overdispersed
-from xlmm._report.findings import Findings, number, p_value
+from xlmm._report.findings import Findings, held_fixed, number, p_value
 from xlmm._report.tables import html_table
-from xlmm._report.terms import correction_name
+from xlmm._report.terms import band_name, correction_name
 from xlmm._schema.layout import feature_dims
 
 _SHOWN = 5  # regions of each term
@@ -48,6 +48,8 @@ def with_card(paragraphs: list[str], dataset: xr.Dataset, maps: xr.Dataset, find
         parts.append(_regions(findings))
     elif dataset.attrs["xlmm_kind"] == "fit":  # what follows a fit's methods paragraph is laid out already
         parts += [f"<pre>{escape(table)}</pre>" for table in paragraphs[1:]]
+    else:
+        parts += [f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs[1:]]
     parts += [f'<p class="xlmm-warning">{escape(caution)}</p>' for caution in cautions(dataset, maps)]
     prose = "".join(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs[: 1 if findings is None else None])
     parts.append(f"<details><summary>Methods{' and results' * (findings is not None)}</summary>{prose}</details></div>")
@@ -71,9 +73,14 @@ def cautions(dataset: xr.Dataset, maps: xr.Dataset) -> list[str]:
             found.append(f"{term} overlaps with other terms: its variance inflation factor is {number(typical)}.")
     if dataset.attrs.get("scheme") == "labels":
         found.append("Shuffled labels give false findings if the effect differs between subjects or items.")
-    for name, count in json.loads(dataset.attrs.get("resampling", "{}")).get("levels", {}).items():
-        found += [f"With only {count} levels of {name}, p may not reach 0.05."] * (count <= _FEW_LEVELS)
-    return found
+    details = json.loads(dataset.attrs.get("resampling", "{}"))
+    rotated = {name: min(sizes) for own in details.get("terms", {}).values() for name, sizes in own["rotated"].items()}
+    for name, count in details.get("levels", {}).items():
+        if name in rotated:
+            found.append(f"A test rests on only {rotated[name]} levels of {name}, and assumes that they are Gaussian.")
+        elif count <= _FEW_LEVELS:
+            found.append(f"A test rests on only {count} levels of {name}.")
+    return found + (held_fixed(dataset) if dataset.attrs["xlmm_kind"] in ("null", "result") else [])
 
 
 def _data(dataset: xr.Dataset) -> str:
@@ -88,6 +95,7 @@ def _test(dataset: xr.Dataset) -> str:
     if attrs["xlmm_kind"] == "fit":
         return ""
     words = [correction_name(dataset)] if attrs["xlmm_kind"] == "result" else []
+    words += [band_name(dataset)] if attrs["xlmm_kind"] == "intervals" else []
     if attrs.get("resampled_units") and "satterthwaite" not in attrs.get("correction_parameters", ""):
         words.append(f"resampled: {attrs['resampled_units']}")
     return "; ".join(words)

@@ -9,9 +9,9 @@ import xarray as xr
 
 from xlmm._correction.regions import Region, hypothesis, regions
 from xlmm._estimation.negligible import bounds, negligible
-from xlmm._model.families import family_of
-from xlmm._report.labels import Axis, along, axis, printed_units
-from xlmm._report.terms import correction_name, is_slope, statistic_name
+from xlmm._report.labels import Axis, axis
+from xlmm._report.terms import band_name, correction_name, estimate_units, statistic_name
+from xlmm._resampling.account import listed
 from xlmm._schema.layout import feature_dims, has_band, with_term_dim
 
 _DESCRIBED = 3  # regions of each term
@@ -53,9 +53,11 @@ class Findings:
                     + "; the mean of the simultaneous band holds nevertheless" * banded
                     + "."
                 )
+            if any(region.lower < 0 < region.upper for region in self.regions):
+                sentences.append("A band must hold at every feature, and so can include zero in a significant region.")
         if len({region.term for region in self.regions}) < self.result.sizes["term"]:
             sentences.append("A test that is not significant does not show that there is no effect.")
-        return " ".join(sentences)
+        return " ".join([*sentences, *held_fixed(self.result)])
 
     def extent(self, region: Region) -> str:
         """Where a region lies, with ranges first."""
@@ -64,7 +66,7 @@ class Findings:
 
     def size(self, region: Region) -> tuple[str, str, str]:
         """The estimate, the band and d; each is empty if there is none."""
-        units = self._units(region.term, region.places)
+        units = estimate_units(self.result, region.term, region.places)
         if units is None or not np.isfinite(region.estimate):
             return "", "", ""
         d = "" if not np.isfinite(region.d) else number(region.d, 3 if abs(region.d) >= 1 else 2)
@@ -113,30 +115,39 @@ class Findings:
 
     def _absence(self, term: str, significant: bool) -> list[str]:
         """What the band rules out."""
-        result, bound = self.result, None if self.sesoi is None else bounds(self.result, self.sesoi).sel(term=term)
+        result = self.result
         reach = np.abs([result[end].sel(term=term) for end in ("lower", "upper")] if has_band(result) else np.nan)
-        units = self._units(term, None)
         if np.isnan(reach).all():
             return []
-        if bound is not None and bound.notnull().any():
-            inside, sizes = negligible(result, self.sesoi).sel(term=term), np.unique(bound.values)
-            limit = f" (±{sizes[0]:g} {units or ''}".rstrip() + ")" if len(sizes) == 1 else ""
-            where = f"{int(inside.sum()):,} of {inside.size:,} features"
-            return [f"Its 95% simultaneous band lay within the smallest effect of interest{limit} at {where}."]
-        if significant or units is None:
+        if judged := within_sesoi(result, term, self.sesoi):
+            return judged
+        if significant or (units := estimate_units(result, term)) is None:
             return []
         limit = f"{number(float(np.nanmax(reach)))} {units}".rstrip()
-        return [f"Its 95% simultaneous band leaves room for an effect of up to {limit} in size."]
+        return [f"Its {band_name(result)} leaves room for an effect of up to {limit} in size."]
 
-    def _units(self, term: str, places: dict[str, np.ndarray] | None) -> str | None:
-        """The estimate's unit at these features, or None if they have several."""
-        units = family_of(self.result).scale or printed_units(self.result.attrs.get("signal_units", ""))
-        for name in self.axes if family_of(self.result).linear else ():
-            if (own := along(self.result, "ch_unit", name)) is not None:
-                if len(found := set(own if places is None else own[places[name]])) > 1:
-                    return None
-                units = printed_units(found.pop())
-        return f"{units} per unit".strip() if is_slope(self.result, hypothesis(self.result, term)) else units
+
+def within_sesoi(dataset: xr.Dataset, term: str, sesoi: Any) -> list[str]:
+    """A sentence on where a term's band lies inside the smallest effect of interest, if the term has one."""
+    if sesoi is None or (bound := bounds(dataset, sesoi).sel(term=term)).isnull().all():
+        return []
+    inside, sizes = negligible(dataset, sesoi).sel(term=term), np.unique(bound.values)
+    limit = f" (±{sizes[0]:g} {estimate_units(dataset, term) or ''}".rstrip() + ")" if len(sizes) == 1 else ""
+    where = f"{int(inside.sum()):,} of {inside.size:,} features"
+    return [f"Its {band_name(dataset)} lay within the smallest effect of interest{limit} at {where}."]
+
+
+def held_fixed(dataset: xr.Dataset) -> list[str]:
+    """A sentence for each set of grouping factors whose levels were not resampled, and so limit the findings."""
+    details, terms = json.loads(dataset.attrs.get("resampling", "{}")), np.ravel(dataset["term"].values).tolist()
+    by_levels: dict[str, list[str]] = {}
+    for term in terms:
+        if held := details.get("terms", {}).get(term, {}).get("held"):
+            by_levels.setdefault(listed([f"these {n} levels of {name}" for name, n in held.items()]), []).append(term)
+    return [
+        f"The findings{f' on {listed(own)}' * (own != terms)} hold for {levels}, and may not for others."
+        for levels, own in by_levels.items()
+    ]
 
 
 def number(value: float, digits: int = 3) -> str:

@@ -19,6 +19,8 @@ _SECONDS = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0}
 
 def label(value: Any) -> str:
     """One coordinate value as a reader expects it."""
+    if isinstance(value, str) and re.fullmatch(r"-?\d{1,5} days \+?\d\d:[0-5]\d:[0-5]\d(\.\d+)?", value):
+        value = pd.Timedelta(value)  # a level that was a duration
     if isinstance(value, str):
         return label(interval) if " days " in value and (interval := _interval(value)) else str(value)
     if isinstance(value, bytes):
@@ -35,7 +37,7 @@ def label(value: Any) -> str:
         text = text.rstrip("0") if "." in text else text.removesuffix(" 00:00:00")
         return f"{text} {moment.tzname() or ''}".rstrip()
     if isinstance(value, float | np.floating):
-        return f"{round(float(value), 12) + 0.0 if abs(value) < 1e-12 else value:.6g}"
+        return f"{round(float(value), 15) + 0.0:.6g}"  # without the dust that arithmetic leaves on a zero
     return str(value)
 
 

@@ -17,11 +17,12 @@ from xlmm._model.families import family_of
 from xlmm._model.health import failures, warn_of_failures
 from xlmm._model.maps import Status
 from xlmm._parallel.load import loaded
+from xlmm._report.bands import band_findings, band_methods
 from xlmm._report.card import with_card
 from xlmm._report.findings import Findings
 from xlmm._report.terms import statistic_name
 from xlmm._resampling.account import describe_flip, listed
-from xlmm._schema.layout import check_kind, feature_dims
+from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 
 
 def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> str:
@@ -30,17 +31,17 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     Parameters
     ----------
     dataset
-        A fit, a null or a result. The fit of a single feature also gets its tables.
+        A fit, a null, a result, or what `intervals` returns. The fit of a single feature also gets its tables.
     alpha
         The significance level of a result's regions.
     sesoi
-        The smallest effect of interest, as in `negligible`, to say where a result's band rules it out.
+        The smallest effect of interest, as in `negligible`, to say where a band rules it out.
 
     Returns
     -------
     str
-        A methods paragraph. A result adds a results paragraph, and a fit its variance inflation factors. A notebook
-        shows it as a card; `print` gives the text.
+        A methods paragraph. Results and intervals add a results paragraph, and a fit its variance inflation factors.
+        A notebook shows it as a card; `print` gives the text.
 
     Examples
     --------
@@ -49,7 +50,9 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     >>> eeg.lmm.test("~ condition + (1|subject) + (1|item)", n_resamples=199, seed=1).lmm.summary()
     The linear mixed model ~ condition + (1|subject) + (1|item) was fitted by REML at each of ...
     """
-    kind, dims = check_kind(dataset, "fit", "null", "result"), feature_dims(dataset)
+    kind, dims = check_kind(dataset, "fit", "null", "result", "intervals"), feature_dims(dataset)
+    if kind == "intervals":
+        return _of_bands(dataset, sesoi)
     wanted = [
         n for n in dataset.data_vars if n in ("status", "singular", "n_obs", "dispersion") or (not dims and n != "null")
     ]
@@ -70,7 +73,7 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
         options = json.loads(dataset.attrs.get("correction_parameters", "{}"))
         sentences.append(_model_tests(dataset) if options.get("p_values") == "satterthwaite" else _resampling(dataset))
         sentences.append(_correction(dataset, options) if kind == "result" else "")
-    sentences.append(f"The analysis used xlmm {dataset.attrs['xlmm_version']}.")
+    sentences.append(_version(dataset))
     paragraphs, findings = [" ".join(filter(None, sentences))], None
     if kind == "fit":
         paragraphs += [*_tables(maps, dataset, bool(dims)), *_inflation(maps)]
@@ -80,11 +83,21 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     return with_card(paragraphs, dataset, maps, findings)
 
 
+def _of_bands(dataset: xr.Dataset, sesoi: Any) -> str:
+    bands, _ = loaded(with_term_dim(dataset), "Resampling")
+    methods = [_model(bands, bands), band_methods(bands, _drawn(bands)), _version(bands)]
+    return with_card([" ".join(methods), band_findings(bands, sesoi)], bands, bands, None)
+
+
+def _version(dataset: xr.Dataset) -> str:
+    return f"The analysis used xlmm {dataset.attrs['xlmm_version']}."
+
+
 def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     attrs, dims = dataset.attrs, feature_dims(dataset)
     coding = Coding.from_json(attrs["design"])
     family = family_of(dataset)
-    criterion = family.criterion(bool(coding.groups), bool(attrs.get("reml")))
+    criterion = f" by {family.criterion(bool(coding.groups), bool(attrs['reml']))}" if "reml" in attrs else ""
     n_features = int(np.prod([dataset.sizes[dim] for dim in dims]))
     size = " × ".join(f"{dataset.sizes[dim]:,}" for dim in dims) + "; " if len(dims) > 1 else ""
     where = f" at each of {n_features:,} features ({size}{' × '.join(map(str, dims))})" if n_features > 1 else ""
@@ -93,7 +106,7 @@ def _model(dataset: xr.Dataset, maps: xr.Dataset) -> str:
     trials = f"{low:,}" + f" to {high:,}" * (high > low) + f" of {coding.n_trials:,}" * (low < coding.n_trials)
     groups = listed([f"{count:,} levels of {name}" for name, count in coding.groups.items()])
     model = family.model(bool(groups))
-    return f"The {model} {attrs['formula']} was fitted by {criterion}{where} to {trials} trials" + (
+    return f"The {model} {attrs['formula']} was fitted{criterion}{where} to {trials} trials" + (
         f" from {groups}." if groups else "."
     )
 

@@ -6,10 +6,13 @@ import numpy as np
 import xarray as xr
 
 from xlmm._correction.catalogue import CORRECTIONS
+from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import Coding
 from xlmm._design.formula import parse, unquote
 from xlmm._design.variables import names_in
 from xlmm._model.families import family_of
+from xlmm._report.labels import along, printed_units
+from xlmm._schema.layout import feature_dims
 
 _CORRECTIONS = {name: own.title for name, own in CORRECTIONS.items()} | {"cbpt": "cluster test", "meld": "MELD"}
 
@@ -30,6 +33,23 @@ def correction_name(ds: xr.Dataset) -> str:
     correction = str(ds.attrs.get("correction", "none"))
     tail = json.loads(ds.attrs.get("correction_parameters", "{}")).get("tail", "two-sided")
     return _CORRECTIONS.get(correction, correction) + ", one-sided" * (tail != "two-sided")
+
+
+def band_name(ds: xr.Dataset) -> str:
+    """The kind and the level of a resampled band."""
+    kind = "simultaneous" if ds.attrs.get("simultaneous", 1) else "robust pointwise"
+    return f"{100 * ds.attrs.get('level', 0.95):g}% {kind} band"
+
+
+def estimate_units(ds: xr.Dataset, term: str, places: dict[str, np.ndarray] | None = None) -> str | None:
+    """The unit of a term's estimate at these features, or at all; None if they have several."""
+    units = family_of(ds).scale or printed_units(ds.attrs.get("signal_units", ""))
+    for name in map(str, feature_dims(ds)) if family_of(ds).linear else ():
+        if (own := along(ds, "ch_unit", name)) is not None:
+            if len(found := set(own if places is None else own[places[name]])) > 1:
+                return None
+            units = printed_units(found.pop())
+    return f"{units} per unit".strip() if is_slope(ds, hypothesis(ds, term)) else units
 
 
 def terms_of(coding: Coding, rows: np.ndarray) -> list[str]:

@@ -91,7 +91,8 @@ def _levels(column: pd.Series) -> pd.Categorical:
 
 
 def _usual_factors(table: pd.DataFrame, subjects: pd.Categorical) -> list[str]:
-    factors, cells = [], 1
+    factors: list[str] = []
+    cells = 1
     for name in sorted(table.columns, key=lambda name: table[name].dtype.kind in "iuf"):
         count = table[name][~is_missing(table[name])].nunique()
         within = table[name].groupby(subjects.codes).nunique().max() > 1

@@ -142,7 +142,7 @@ def neighbour_graph(
         ax.scatter(xy[placed, 0], xy[placed, 1], s=6, c=colours[placed], zorder=3)
     ax.set_title(f"Neighbours: {matrix.sum() // 2} links")
     if not placed.all():
-        note = style.literal(f"No position: {listing(map(sensors.text, np.flatnonzero(~placed)), 6)}")
+        note = style.literal(f"No position: {listing(map(sensors.text, np.flatnonzero(~placed).tolist()), 6)}")
         ax.text(0.5, 0, note, transform=ax.transAxes, ha="center", va="top", size=style.FONT_SIZE - 1)
     return ax
 

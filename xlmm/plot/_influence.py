@@ -151,10 +151,10 @@ def stored(scene: Scene) -> Influence:
     effect, change, estimate = (
         place.of(ds[name].transpose(..., *scene.dims).values) for name in ("effect", "change", "estimate")
     )
-    effect, estimate = _mean(effect - estimate), float(_mean(estimate))
-    levels = Levels(by, list(map(label, ds.get_index(by))), estimate + effect, _mean(change))
+    mean = float(_mean(estimate))
+    levels = Levels(by, list(map(label, ds.get_index(by))), mean + _mean(effect - estimate), _mean(change))
     units = _units(scene, place, scene.maps.weights)
-    return Influence(scene.maps.term, place, units, estimate, (np.nan, np.nan), False, [levels], place.size)
+    return Influence(scene.maps.term, place, units, mean, (np.nan, np.nan), False, [levels], place.size)
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

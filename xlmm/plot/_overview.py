@@ -36,7 +36,7 @@ def overview(
     Parameters
     ----------
     ds : Dataset
-        A result, or a fit, whose p-values are uncorrected. What `xlmm.influence` returns gets its own figure.
+        A result, or a fit, whose p-values are uncorrected. Also what `xlmm.intervals` or `xlmm.influence` returns.
     term : str, optional
         By default the first term other than the intercept. A fit also takes a coefficient's name.
     alpha : float
@@ -71,7 +71,7 @@ def overview(
     """
     if getattr(ds, "attrs", {}).get("xlmm_kind") == "influence":
         return draw_influence(stored(stage(ds, term, alpha, selection, sesoi, ("influence",))), caption)
-    return draw_overview(stage(ds, term, alpha, selection, sesoi), level, by, at, caption)
+    return draw_overview(stage(ds, term, alpha, selection, sesoi, ("intervals",)), level, by, at, caption)
 
 
 def draw_overview(
@@ -82,10 +82,14 @@ def draw_overview(
     caption: bool = True,
     managed: bool = True,
 ) -> Figure:
-    bands = {"Coefficients": coefficient_bands(scene, level), "Estimates": estimate_bands(scene, level, by, at)}
+    bands = {"Coefficients": coefficient_bands(scene, level)}
+    if scene.ds.attrs["xlmm_kind"] != "intervals":
+        bands["Estimates"] = estimate_bands(scene, level, by, at)
+    elif by is not None or at is not None:
+        raise ValueError("Intervals hold no conditions, so by= and at= do not apply. Draw the fit's waveforms.")
     scene.units(scene.across)  # refuse a mean over mixed units before a figure is opened
     with mpl.rc_context(style.RC):
-        figure, axes = _arrange(scene, managed)
+        figure, axes = _arrange(scene, list(bands), managed)
         scale = style.colour_scale(scene.maps.stat, scene.maps.signed)
         for i, rows in enumerate(scene.rows[:2]):
             draw_raster(scene, axes[f"raster {i}"], rows)
@@ -110,15 +114,16 @@ def draw_overview(
         for heading, band in bands.items():
             draw_bands(scene, axes[heading], band, heading)
         if not scene.rows:
-            axes["curve"].set_xlabel("")
-            axes["Coefficients"].set_xlabel("")
+            for name in ["curve", *bands][:-1]:
+                axes[name].set_xlabel("")
         style.finish(figure, list(axes.values()), _caption(scene, level, bands["Coefficients"]) if caption else "")
     return figure
 
 
-def _arrange(scene: Scene, managed: bool) -> tuple[Figure, dict[str, Axes]]:
+def _arrange(scene: Scene, traces: list[str], managed: bool) -> tuple[Figure, dict[str, Axes]]:
     head = scene.sensors is not None and len(scene.sensors.labels) > 1
-    right = ["scalp"] * head + ["Coefficients", "Estimates"]
+    right = ["scalp"] * head + traces
+    row = ["curve", *(name for name in traces for _ in range(2))]
     if scene.rows:
         height = max(raster_height(scene.rows[0]) + 0.9, 2.0 * len(right) + 0.5)
         left = [f"raster {i}" for i in range(len(scene.rows[:2]))]
@@ -128,19 +133,20 @@ def _arrange(scene: Scene, managed: bool) -> tuple[Figure, dict[str, Axes]]:
         cells = [*columns[0].subgridspec(len(left), 1, height_ratios=shares), *columns[1].subgridspec(len(right), 1)]  # type: ignore[misc]
         return figure, {name: figure.add_subplot(cell) for name, cell in zip(left + right, cells)}
     if head and scene.across is scene.sensors:
-        mosaic = [["curve", "curve", "scalp"], ["Coefficients"] * 3, ["Estimates"] * 3]
+        mosaic = [["curve", "curve", "scalp"], *([name] * 3 for name in traces)]
     elif head and scene.across is None:
-        mosaic = [["scalp"] * 5, ["scalp"] * 5, ["curve", "Coefficients", "Coefficients", "Estimates", "Estimates"]]
+        mosaic = [["scalp"] * len(row), ["scalp"] * len(row), row]
     elif scene.across is None:
-        mosaic = [["curve", "Coefficients", "Coefficients", "Estimates", "Estimates"]]
+        mosaic = [row]
     else:
-        mosaic = [["curve"], ["Coefficients"], ["Estimates"]]
+        mosaic = [[name] for name in ["curve", *traces]]
     figure = style.new_figure(style.PAGE_WIDTH, 0.8 + 2.0 * len(mosaic), managed)
     return figure, figure.subplot_mosaic(mosaic)  # type: ignore[arg-type]
 
 
 def _caption(scene: Scene, level: float, effect: Bands) -> str:
-    words = f"Significant ({style.criterion(scene)}): colour in a"
+    tested = scene.ds.attrs["xlmm_kind"] != "intervals"
+    words = (f"Significant ({style.criterion(scene)})" if tested else "Where the band excludes zero") + ": colour in a"
     words += " and b" if len(scene.rows) > 1 else ""
     words += ", black bars under the estimates" if scene.across is not None else ""
     if scene.sensors is not None and len(scene.sensors.labels) > 1:
@@ -149,5 +155,7 @@ def _caption(scene: Scene, level: float, effect: Bands) -> str:
     if effect.robust:
         words += f". The coefficient has its {effect.robust}, from the resamples"
         words += ", and a green bar where that is within the smallest effect of interest" * (effect.sesoi is not None)
+    if not tested:
+        return words + "."
     words += f". {'Other intervals' if effect.robust else 'Intervals'} are {100 * level:g}%, pointwise and model-based"
     return words + ("; for a mean they are an upper bound." if scene.is_mean(scene.across) else ".")

@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xlmm._correction.regions import regions
 from xlmm._model.fit import fit as fit_model
 from xlmm._parallel.tiles import check_data
 from xlmm._schema.layout import check_kind
+from xlmm._schema.storable import storable
 from xlmm.plot._scene import Scene
 
 FEATURE = "xlmm_feature"
@@ -36,7 +38,8 @@ class Place(NamedTuple):
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """These features of an array that ends in the feature dimensions, along a last axis."""
-        return values[..., *self.positions.values()] if self.positions else values[..., None]
+        where: Any = (..., *(self.positions.values() or [None]))
+        return values[where]
 
 
 def in_focus(scene: Scene) -> Place:
@@ -111,9 +114,15 @@ def _describing(coords: Mapping, dims: set[str]) -> list[str]:
 
 
 def _matching(source: xr.DataArray | xr.Dataset, ds: xr.Dataset, dim: str, name: str) -> np.ndarray:
-    have, wanted = source.get_index(dim), ds.get_index(dim)
+    have, wanted = _labels(source, dim), _labels(ds, dim)
     if have.equals(wanted):
         return np.arange(len(have))
     if dim not in source.indexes or not have.is_unique or ((found := have.get_indexer(wanted)) < 0).any():
         raise ValueError(f"Some labels along {dim!r} are not in the {name}. Pass the {name} behind this result.")
     return found
+
+
+def _labels(source: xr.DataArray | xr.Dataset, dim: str) -> pd.Index:
+    """In the type in which a result saves them, which the data need not have."""
+    index = source.get_index(dim)
+    return index if isinstance(index, pd.MultiIndex) else storable(source[dim].variable).to_index()

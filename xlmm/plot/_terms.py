@@ -1,5 +1,6 @@
 """One term's statistic and p-values, read alike from a result or a fit."""
 
+import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,10 @@ class Maps:
 
 
 def term_names(ds: xr.Dataset) -> list[str]:
-    names = [str(term) for term in ds["term"].values]
+    """Those that have a test, which an empty cell can take from a term."""
+    known = json.loads(ds.attrs["design"])["hypotheses"] | json.loads(ds.attrs.get("hypotheses", "{}"))
+    names = [str(term) for term in ds["term"].values if term in known]
+    names = [term for term in names if np.any(known[term])] or names
     return sorted(names, key=lambda term: term == INTERCEPT)
 
 
@@ -40,6 +44,8 @@ def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
     coding, terms, tested = Coding.from_json(ds.attrs["design"]), term_names(ds), "stat" in ds
     estimated = ds.attrs["xlmm_kind"] not in ("fit", "result")
     choices = terms if tested or estimated else list(dict.fromkeys([*terms, *map(str, ds["coef"].values)]))
+    if term not in choices and term in ds["term"].values.tolist():
+        raise ValueError(f"{term!r} cannot be tested in these data; choose from {', '.join(choices)}.")
     if not choices or (term is not None and term not in choices):
         raise ValueError(f"There is no term {term!r} here; choose from {', '.join(choices) or 'none'}.")
     term = choices[0] if term is None else term
@@ -63,7 +69,7 @@ def term_maps(ds: xr.Dataset, term: str | None, dims: list[str]) -> Maps:
             stat = stat * np.sign(sum(w * read("beta", coef=coef) for coef, w in zip(coding.coefs, rows[0]) if w))
     signed = len(rows) == 1 or bool((stat < 0).any())
     effects, weights = named_rows(coding, term, rows)
-    averaged = effects[0] in coding.coefs and np.count_nonzero(weights) > len(weights)
+    averaged = effects[0] in coding.coefs and bool(np.count_nonzero(weights) > len(weights))
     owners = [term] if is_model_term(coding, term, rows) else terms_of(coding, rows)
     predictors = list(dict.fromkeys(name for owner in owners for name in predictors_of(coding, owner)))
     name = "Estimate / SE" if estimated else statistic_name(ds, len(rows))

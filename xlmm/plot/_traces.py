@@ -13,7 +13,7 @@ from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import Coding
 from xlmm._model.predict import estimates, predict
 from xlmm._report.labels import label
-from xlmm._report.terms import is_slope
+from xlmm._report.terms import band_name, is_slope
 from xlmm._schema.layout import BAND, has_band
 from xlmm.plot import _style as style
 from xlmm.plot._scene import Scene, stage
@@ -52,7 +52,7 @@ def coefficients(
     Parameters
     ----------
     ds : Dataset
-        A result or a fit.
+        A result, a fit, or what `xlmm.intervals` returns, which is drawn at its own level.
     term : str, optional
         By default the first term.
     coefs : str or list of str, optional
@@ -81,7 +81,7 @@ def coefficients(
     >>> xlmm.plot.coefficients(fit, channel=["Cz", "Pz"]).get_title()
     'Coefficients at mean of Cz, Pz'
     """
-    scene = stage(ds, term, alpha, selection, sesoi)
+    scene = stage(ds, term, alpha, selection, sesoi, ("intervals",))
     bands = coefficient_bands(scene, level, coefs)
     return draw_bands(scene, style.axes(ax), bands, "Coefficients")
 
@@ -138,6 +138,10 @@ def waveforms(
 def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | None = None) -> Bands:
     if not 0 < level < 1:
         raise ValueError(f"level is {level!r}; give a coverage between 0 and 1, such as 0.95.")
+    if scene.ds.attrs["xlmm_kind"] == "intervals":
+        if coefs is not None or level not in (0.95, scene.ds.attrs["level"]):
+            raise ValueError("Intervals are drawn as they were made. Pass terms= and level= to intervals instead.")
+        level = scene.ds.attrs["level"]
     maps, known = scene.maps, Coding.from_json(scene.ds.attrs["design"]).coefs
     names, weights, heading = maps.effects, maps.weights, "averaged over other factors" if maps.averaged else None
     if coefs is not None:
@@ -167,9 +171,11 @@ def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | N
 def robust_band(scene: Scene, level: float) -> str:
     """The name of the term's resampled band at this level; empty if it has none."""
     ds = scene.ds
-    if not has_band(ds) or level != ds.attrs.get("level", 0.95) or ds["lower"].sel(term=scene.maps.term).isnull().all():
+    if not has_band(ds) or level != ds.attrs.get("level", 0.95):
         return ""
-    return f"{100 * level:g}% {'simultaneous' if ds.attrs.get('simultaneous', 1) else 'pointwise robust'} band"
+    if "beta" in ds and ds["lower"].sel(term=scene.maps.term).isnull().all():
+        return ""
+    return band_name(ds)
 
 
 def estimate_bands(

@@ -72,7 +72,7 @@ def _by_rows(graph: sparse.csr_array) -> Any:
 
     rows = da.arange(graph.shape[0], chunks=max(1, _LARGEST_DENSE**2 // 4 // graph.shape[0]))
     layout = {"new_axis": 1, "chunks": (rows.chunks[0], graph.shape[1]), "meta": np.empty((0, 0), bool)}
-    return rows.map_blocks(lambda own: graph[own].toarray(), **layout)
+    return rows.map_blocks(lambda chunk: graph[chunk].toarray(), **layout)
 
 
 def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[str, sparse.csr_array]:
@@ -120,8 +120,8 @@ def resolve(obj: Labelled, dims: Sequence[str], adjacency: Any = None) -> dict[s
 def _by_dimension(adjacency: Any, dims: Sequence[str]) -> Mapping[str, Any]:
     if adjacency is None:
         return {}
-    if isinstance(adjacency, xr.DataArray) and len(own := [d for d in dims if d in adjacency.dims]) == 1:
-        return {own[0]: adjacency}
+    if isinstance(adjacency, xr.DataArray) and len(named := [d for d in dims if d in adjacency.dims]) == 1:
+        return {named[0]: adjacency}
     if not isinstance(adjacency, Mapping):
         raise ValueError(
             f"adjacency is a {type(adjacency).__name__}, but must map a dimension to its neighbours, as in "

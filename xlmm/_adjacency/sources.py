@@ -32,18 +32,20 @@ def space_names(n_spaces: int, surfaces: bool) -> list[str]:
 
 def source_names(vertices: Sequence[np.ndarray], surfaces: bool) -> list[str]:
     """Such as lh_1234."""
-    return [f"{space}_{vertex}" for space, own in zip(space_names(len(vertices), surfaces), vertices) for vertex in own]
+    return [
+        f"{space}_{vertex}" for space, used in zip(space_names(len(vertices), surfaces), vertices) for vertex in used
+    ]
 
 
 def source_pairs(src: Any, vertices: Sequence[np.ndarray]) -> np.ndarray:
     """The (links, 2) positions of neighbours among these vertices. Two spaces, such as the hemispheres, never join."""
     pairs, start = [], 0
-    for space, own in zip(src, vertices):
+    for space, used in zip(src, vertices):
         place = np.full(len(space["rr"]), -1)
-        place[own] = start + np.arange(len(own))
+        place[used] = start + np.arange(len(used))
         linked = place[_vertex_pairs(space)]
         pairs.append(linked[(linked >= 0).all(axis=1)])
-        start += len(own)
+        start += len(used)
     return np.concatenate(pairs)
 
 
@@ -77,7 +79,7 @@ def _sharing_a_face(shape: tuple[int, ...], used: np.ndarray) -> np.ndarray:
     """Voxels are numbered with x running fastest."""
     strides = np.cumprod([1, *shape[:-1]])
     inner = [used[used // stride % size < size - 1] for stride, size in zip(strides, shape)]
-    return np.concatenate([np.column_stack([own, own + stride]) for own, stride in zip(inner, strides)])
+    return np.concatenate([np.column_stack([faces, faces + stride]) for faces, stride in zip(inner, strides)])
 
 
 def _among_points(points: np.ndarray) -> np.ndarray:
@@ -98,7 +100,7 @@ def as_lines(pairs: np.ndarray, size: int) -> np.ndarray:
     links = np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0)
     links = links[links[:, 0] != links[:, 1]]
     others = np.split(links[:, 1], np.searchsorted(links[:, 0], np.arange(1, size)))
-    return np.array([" ".join(map(str, [i, *own.tolist()])) for i, own in enumerate(others)], dtype=object)
+    return np.array([" ".join(map(str, [i, *row.tolist()])) for i, row in enumerate(others)], dtype=object)
 
 
 def carried_pairs(obj: xr.DataArray | xr.Dataset, dim: str) -> np.ndarray | None:

@@ -69,9 +69,11 @@ def _enhance(maps: np.ndarray, graph: Graph, e: float, h: float, out: np.ndarray
 def _sorted(maps: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each row's values in ascending order, with zero for NaN, and their features."""
     if maps.dtype == np.float32:
-        own, digit = np.require(maps, requirements=["C", "W"]), min(max(maps.shape[1].bit_length() - 2, 6), 13)
+        contiguous, digit = np.require(maps, requirements=["C", "W"]), min(max(maps.shape[1].bit_length() - 2, 6), 13)
         values, order = np.empty(maps.shape), np.empty(maps.shape, np.uint32)
-        if sort_rows(own, own.view(np.int32), digit, work, np.empty((2, 2**digit), np.uint32), values, order):
+        if sort_rows(
+            contiguous, contiguous.view(np.int32), digit, work, np.empty((2, 2**digit), np.uint32), values, order
+        ):
             return values, order
     values = np.array(maps, dtype=float, order="C")
     values[np.isnan(values)] = 0

@@ -162,14 +162,14 @@ def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: d
     template = null["stat"].isel(term=0, drop=True)
     correctors = {name: Corrector(name, options, template, graphs) for name in methods}
     modelled = options.p_values == "satterthwaite"
-    resampling = {name: own for name, own in correctors.items() if not (modelled and own.record.pointwise)}
+    resampling = {name: one for name, one in correctors.items() if not (modelled and one.record.pointwise)}
     tally = partial(_tally_block, correctors=resampling) if resampling else None
     null, observed, tallies = reduce_null(null, tail, tally, _merge_tallies)
     results = {}
     for name, corrector in correctors.items():
         if name in resampling:
             p_tail = null.variables["p_tail"].values.reshape(len(terms), -1) if corrector.record.pointwise else None
-            maps = corrector.conclude(observed, [own[name] for own in tallies], counter, p_tail)
+            maps = corrector.conclude(observed, [by_name[name] for by_name in tallies], counter, p_tail)
         else:
             maps = corrector.adjusted(satterthwaite_p(null, tail))
         variables = _variables(null.variables["stat"], maps, corrector.record.maximum)

@@ -49,9 +49,9 @@ class Corrector:
         self, observed: Sequence[Observed], tallies: Sequence[Tally], counter: Counter, p_tail: np.ndarray | None
     ) -> dict[str, np.ndarray]:
         """`p` and the correction's other variables, terms first. Only pointwise corrections need `p_tail`."""
-        by_term = [self._procedure.finish(own, tally, counter) for own, tally in zip(observed, tallies)]
+        by_term = [self._procedure.finish(term, tally, counter) for term, tally in zip(observed, tallies)]
         maps = {name: np.array([term[name] for term in by_term]) for name in by_term[0]}
-        stat = np.array([own.stat for own in observed])
+        stat = np.array([term.stat for term in observed])
         if self.record.pointwise:
             assert p_tail is not None
             return self.adjusted(continued_p(stat, maps["p"], maps["at_floor"], p_tail, observed[0].tail))

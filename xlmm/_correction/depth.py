@@ -71,12 +71,12 @@ class _Troendle:
         self._beyond = np.minimum.accumulate(beyond[::-1])[::-1]
 
     def p(self, values: np.ndarray) -> np.ndarray:
-        null, own = self._null[: len(values)], 0 if self._counter.exact else 1
-        observed = np.sum(null >= lowered(values)[:, None], axis=1) + own
-        ranks = self._ranks[: len(values)] + own * (values[:, None] >= lowered(null))
+        null, added = self._null[: len(values)], 0 if self._counter.exact else 1
+        observed = np.sum(null >= lowered(values)[:, None], axis=1) + added
+        ranks = self._ranks[: len(values)] + added * (values[:, None] >= lowered(null))
         order = np.argsort(-observed, kind="stable")
-        least = np.minimum(np.minimum.accumulate(ranks[order]), self._beyond[len(values)])
-        steps = self._counter.p(np.sum(least <= observed[order, None], axis=1))
+        minimum = np.minimum(np.minimum.accumulate(ranks[order]), self._beyond[len(values)])
+        steps = self._counter.p(np.sum(minimum <= observed[order, None], axis=1))
         out = np.empty(len(values))
         out[order[::-1]] = np.maximum.accumulate(steps[::-1])
         return out

@@ -90,8 +90,8 @@ class ClusterMass:
 
     def finish(self, observed: Observed, tally: Tally, counter: Counter) -> dict[str, Any]:
         (numbers,), (masses,) = self._masses(observed, observed.stat[None])
-        own = {"cluster": numbers, "mass": masses[numbers], "threshold": observed.threshold(self.threshold)}
-        return _against_maxima(masses[numbers], tally, counter) | own
+        maps = {"cluster": numbers, "mass": masses[numbers], "threshold": observed.threshold(self.threshold)}
+        return _against_maxima(masses[numbers], tally, counter) | maps
 
     def _masses(self, observed: Observed, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         numbers = cluster_labels(observed.sided(maps), self.graph, observed.threshold(self.threshold))

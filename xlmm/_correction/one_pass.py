@@ -67,7 +67,7 @@ def reduce_null(
         warn_of_failures(null)
     if null.attrs.get("null_warnings_pending"):
         warn_of_results(null)
-    return null, [own for (own,) in values[: len(seen)]], [own for (own,) in values[len(seen) :]]
+    return null, [term for (term,) in values[: len(seen)]], [tallied for (tallied,) in values[len(seen) :]]
 
 
 def null_blocks(null: xr.Variable) -> list[Parts]:

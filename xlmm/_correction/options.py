@@ -60,7 +60,7 @@ def check_methods(method: str | Sequence[str], options: Options, dims: Sequence[
     used = {option for name in names for option in options.of(name)}
     for field in fields(options):
         if field.name not in used and getattr(options, field.name) != field.default:
-            users = [name for name, own in CORRECTIONS.items() if field.name in own.options]
+            users = [name for name, record in CORRECTIONS.items() if field.name in record.options]
             raise ValueError(f"{field.name}= has no effect on the correction {method!r}. It is for {users}.")
     if "along" in used and options.along not in dims:
         raise ValueError(

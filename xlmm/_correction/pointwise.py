@@ -32,7 +32,7 @@ def satterthwaite_p(null: xr.Dataset, tail: int) -> np.ndarray:
         )
     hypotheses = json.loads(null.attrs["hypotheses"])
     tests = [apply_test(f_test, null, np.array(hypotheses[term]), 3, per_row=False) for term in null["term"].values]
-    p = np.array([own[2].transpose(*feature_dims(null)).values.ravel() for own in tests])
+    p = np.array([test[2].transpose(*feature_dims(null)).values.ravel() for test in tests])
     stat = null["stat"].values.reshape(p.shape)
     return np.where(np.isnan(stat), np.nan, _sided(p, stat, tail))
 

@@ -15,8 +15,8 @@ class Counter(NamedTuple):
 
     def p(self, count: np.ndarray | int) -> np.ndarray:
         """The share of resamples, and of the observed data, that are at least as extreme."""
-        own = 0 if self.exact else 1
-        return (np.asarray(count) + own) / (self.n_resamples + own)
+        added = 0 if self.exact else 1
+        return (np.asarray(count) + added) / (self.n_resamples + added)
 
     def unavoidable(self, one_sided: bool) -> int:
         """How many resamples equal the observed statistic whatever the data: itself and its mirror image."""
@@ -48,5 +48,5 @@ def minimum_p(p: np.ndarray, null_max: np.ndarray, counter: Counter) -> np.ndarr
     """
     if len(null_max) == 1:
         return p
-    least = np.min([exceedances(own, own) for own in null_max], axis=0) / counter.n_resamples
-    return counter.against(-p, -least)
+    smallest = np.min([exceedances(maxima, maxima) for maxima in null_max], axis=0) / counter.n_resamples
+    return counter.against(-p, -smallest)

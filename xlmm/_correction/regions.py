@@ -48,15 +48,15 @@ def regions(result: xr.Dataset, alpha: float) -> list[Region]:
     for position, numbers in enumerate(_numbered(result, list(sizes), flat, alpha)):
         if not len(inside := np.flatnonzero(numbers)):
             continue
-        term, maps = str(result["term"].values[position]), {name: own[position] for name, own in flat.items()}
+        term, maps = str(result["term"].values[position]), {name: values[position] for name, values in flat.items()}
         rows = hypothesis(result, term)
         signed = len(rows) == 1 or bool((maps["stat"] < 0).any())
         if len(rows) == 1:
             maps |= _effect_sizes(result, rows[0], maps.get("estimate"), list(sizes))
         inside = inside[np.argsort(numbers[inside], kind="stable")]
         groups = np.split(inside, np.flatnonzero(np.diff(numbers[inside])) + 1)
-        own = [_region(term, signed, members, maps, sizes) for members in groups]
-        found += sorted(own, key=lambda region: (region.p, -region.size, -abs(region.stat)))
+        of_term = [_region(term, signed, members, maps, sizes) for members in groups]
+        found += sorted(of_term, key=lambda region: (region.p, -region.size, -abs(region.stat)))
     return found
 
 
@@ -80,8 +80,8 @@ def _numbered(result: xr.Dataset, dims: list[str], flat: dict[str, np.ndarray], 
     if "cluster" not in flat or result.attrs["correction"] == "depth":
         return cluster_labels(np.where(significant, np.where(flat["stat"] < 0, -1, 1), 0), graph)
     # A cluster that was tested as a whole stays one row, and apart from those that it touches.
-    own = np.nan_to_num(flat["cluster"]).astype(np.int64)
-    return np.where(significant, cluster_labels(significant, graph) * (own.max() + 1) + own, 0)
+    tested = np.nan_to_num(flat["cluster"]).astype(np.int64)
+    return np.where(significant, cluster_labels(significant, graph) * (tested.max() + 1) + tested, 0)
 
 
 def _effect_sizes(

@@ -28,10 +28,10 @@ def build_result(
         *(dim for variable in kept.values() for dim in variable.dims),
     }
     coords = feature_coords(source.drop_vars(["term", "resample"], errors="ignore"), dims)
-    own = {"correction": correction, "correction_parameters": json.dumps(dict(parameters))}
+    recorded = {"correction": correction, "correction_parameters": json.dumps(dict(parameters))}
     settled = {name: value for name, value in source.attrs.items() if not name.endswith("warnings_pending")}
     return xr.Dataset(
         {**variables, **kept, **to_variables(graphs or {})},
         with_labels(coords, {"term": terms}),
-        settled | stamp("result") | own | dict(attrs or {}),
+        settled | stamp("result") | recorded | dict(attrs or {}),
     )

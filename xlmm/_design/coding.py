@@ -123,13 +123,13 @@ class Columns:
         self.pieces: list[tuple[Piece, ...]] = []
         self.terms: dict[str, list[int]] = {}
         self.variables: dict[str, tuple[int, ...]] = {}
-        for variables, own in layout:
+        for variables, block in layout:
             label = ":".join(self.labels[v] for v in variables) or INTERCEPT
             if label in self.terms:
                 raise ValueError(f"Two terms of the formula are both called {label!r}. Rename the coordinate.")
-            self.terms[label] = list(range(len(self.pieces), len(self.pieces) + len(own)))
+            self.terms[label] = list(range(len(self.pieces), len(self.pieces) + len(block)))
             self.variables[label] = variables
-            self.pieces += own
+            self.pieces += block
         self.names = [":".join(map(self._name, column)) or INTERCEPT for column in self.pieces]
 
     def matrix(self, contrasts: str | None = None) -> np.ndarray:
@@ -153,7 +153,7 @@ class Columns:
         kept = {old: new for new, old in enumerate(i for i in range(len(self.pieces)) if i not in dropped)}
         out = copy.copy(self)
         out.pieces, out.names = [self.pieces[i] for i in kept], [self.names[i] for i in kept]
-        out.terms = {term: [kept[i] for i in own if i in kept] for term, own in self.terms.items()}
+        out.terms = {term: [kept[i] for i in columns if i in kept] for term, columns in self.terms.items()}
         return out
 
     def complete(self) -> "Columns":

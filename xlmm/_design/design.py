@@ -95,14 +95,14 @@ def build_design(formula: str, table: pd.DataFrame, known: Coding | None = None)
         states,
         columns.names,
         columns.terms,
-        {term: [parsed.fixed.variables[v] for v in own] for term, own in columns.variables.items()},
+        {term: [parsed.fixed.variables[v] for v in numbers] for term, numbers in columns.variables.items()},
         tests,
         {factor.name: len(factor.levels) for factor in factors},
         len(table),
         dialect,
         {every.names[i]: {"position": i, "weights": w} for i, w in zip(found.dropped, found.weights.T.tolist())},
         _why_aliased(every, found) if found.dropped else "",
-        [term for term, own in every.terms.items() if own and term not in tests],
+        [term for term, indices in every.terms.items() if indices and term not in tests],
     )
     offset = total_offset(parsed, values, states, len(rows), dialect)
     numbers = {name: getattr(value, "codes", value) for name, value in values.items()}
@@ -138,10 +138,10 @@ def total_offset(
     """The sum of a formula's offsets."""
     total = np.zeros(n)
     for text in parsed.offsets if dialect == FIRST_DIALECT else dict.fromkeys(parsed.offsets):
-        own = np.asarray(evaluate(text, values, states.setdefault(text, {})))
-        if own.size != n:
+        offset = np.asarray(evaluate(text, values, states.setdefault(text, {})))
+        if offset.size != n:
             raise ValueError(f"{text} has several columns. An offset is one number for each trial.")
-        total = total + own.ravel()
+        total = total + offset.ravel()
         if not np.isfinite(total).all():
             raise ValueError(f"{text} is infinite or undefined in some trials. Correct them, or select the others.")
     return total
@@ -173,7 +173,7 @@ def _matrix(columns: Columns) -> tuple[np.ndarray, Aliases]:
 
 def _collinearity(columns: Columns, found: Aliases) -> str | None:
     """Describe the first aliased column that no gap in the design explains: one outside all interactions."""
-    simple = {i for term, own in columns.terms.items() if len(columns.variables[term]) < 2 for i in own}
+    simple = {i for term, indices in columns.terms.items() if len(columns.variables[term]) < 2 for i in indices}
     first = next((i for i in found.dropped if i in simple or not found.kept), None)
     return None if first is None else _dependence(columns, found, first)
 

@@ -111,8 +111,8 @@ def _with_contrasts(
     if unknown := set(options) - {"levels", "base"}:
         raise TypeError(f"it has no argument {unknown.pop()!r}")
     values = as_factor(state, x, options.get("levels"))
-    own = x.contrasts if isinstance(x, Factor) and "base" not in options else "treatment"
-    chosen = next((given for given in (contrasts, contr, contrast) if given is not None), own)
+    current = x.contrasts if isinstance(x, Factor) and "base" not in options else "treatment"
+    chosen = next((given for given in (contrasts, contr, contrast) if given is not None), current)
     if "base" in options:
         if not isinstance(chosen, str) or CONTRASTS.get(chosen) != "treatment":
             raise TypeError("base= goes with contr.treatment")

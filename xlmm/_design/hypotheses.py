@@ -26,15 +26,15 @@ def _type_three(columns: Columns, x: np.ndarray) -> dict[str, np.ndarray]:
     to_treatment = _change_of_basis(treatment, x)
     sum_of_treatment = to_sum @ np.linalg.inv(to_treatment)
     out = {}
-    for term, own in columns.terms.items():
-        if term == INTERCEPT or not own:
-            rows = to_sum[own]
+    for term, indices in columns.terms.items():
+        if term == INTERCEPT or not indices:
+            rows = to_sum[indices]
         elif len(columns.terms) - (INTERCEPT in columns.terms) == 1:
             upper = np.linalg.qr(x, mode="r")
-            rows = (upper / np.diag(upper)[:, None])[own] if len(own) > 1 else to_treatment[own]
+            rows = (upper / np.diag(upper)[:, None])[indices] if len(indices) > 1 else to_treatment[indices]
         else:
-            rows = np.linalg.solve(sum_of_treatment[np.ix_(own, own)], to_sum[own])
-        if own:
+            rows = np.linalg.solve(sum_of_treatment[np.ix_(indices, indices)], to_sum[indices])
+        if indices:
             out[term] = rows
     return out
 

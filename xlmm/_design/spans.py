@@ -46,8 +46,8 @@ class Spans(NamedTuple):
         """Whether restricted likelihoods can be compared: they depend on X's span, and on its columns' volume."""
         if self.fixed.shape != other.fixed.shape or not self.contains_means(other):
             return False
-        own, others = (np.log(np.abs(np.diag(np.linalg.qr(one.fixed)[1]))).sum() for one in (self, other))
-        return bool(abs(own - others) < _TOLERANCE)
+        logdet, other_logdet = (np.log(np.abs(np.diag(np.linalg.qr(one.fixed)[1]))).sum() for one in (self, other))
+        return bool(abs(logdet - other_logdet) < _TOLERANCE)
 
 
 def sketch(design: Design) -> dict[str, str]:
@@ -114,10 +114,10 @@ def _made_up(codings: tuple[Coding, Coding], n: int, spread: float) -> Iterator[
     rng, kinds = np.random.default_rng(0), [_kinds(coding) for coding in codings]
     groups = [name for coding in codings for bar in parse(coding.formula).bars for name in bar.group]
     draws = {name: rng.integers(n // 8, size=n) / (n // 8) for name in dict.fromkeys([*kinds[0], *kinds[1], *groups])}
-    for own in kinds:
+    for kind in kinds:
         columns = {}
         for name, draw in draws.items():
-            both = [one[name] for one in (own, *kinds) if name in one]
+            both = [one[name] for one in (kind, *kinds) if name in one]
             few = [kind.get("numbers") or kind.get("values") or sorted(kind.get("levels", [])) for kind in both]
             if values := next(filter(None, few), None if both else range(4)):
                 columns[name] = np.array(values)[(draw * len(values)).astype(int)]

@@ -108,7 +108,7 @@ def sparse_design(x: np.ndarray, factors: Sequence[GroupingFactor], root: np.nda
         z_basis[place][part, part] = _whitener(z[place][:, part])
     x_basis = _whitener(x)
     index = [start[f] + factor.codes[:, None] * width[f] + np.arange(width[f]) for f, factor in enumerate(placed)]
-    value = [own @ basis for own, basis in zip(z, z_basis)]
+    value = [effects @ basis for effects, basis in zip(z, z_basis)]
     white = x @ x_basis
     constant = np.linalg.solve(white.T @ white, (white * root[:, None]).sum(axis=0))
     entries = [(f, first + a, first + b) for f, first, size in blocks for a in range(size) for b in range(a + 1)]

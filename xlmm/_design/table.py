@@ -82,11 +82,11 @@ def group_codes(table: pd.DataFrame, names: Iterable[str]) -> tuple[np.ndarray, 
     """Each trial's level of the named coordinates combined, and the levels' labels, which are sorted."""
     codes, labels = np.zeros(len(table), dtype=np.int64), [""]
     for position, name in enumerate(names):
-        own, seen = pd.factorize(table[name].to_numpy())
+        numbered, seen = pd.factorize(table[name].to_numpy())
         numeric = all(isinstance(level, int | float | np.number) for level in seen)
         texts = np.array([level_label(level) for level in seen], dtype=object)
         _, first, rank = np.unique(seen if numeric else texts, return_index=True, return_inverse=True)
-        cells, codes = np.unique(codes * len(first) + rank[own], return_inverse=True)
+        cells, codes = np.unique(codes * len(first) + rank[numbered], return_inverse=True)
         labels = [labels[c // len(first)] + ":" * (position > 0) + texts[first[c % len(first)]] for c in cells]
     return codes, labels
 

@@ -129,8 +129,8 @@ def _value(node: ast.expr, tree: _Tree, columns: Mapping[str, Column], state: St
             return _compare(type(op), value(left), value(right))
         case ast.Call(func=ast.Name(id=key), args=args, keywords=keywords) if all(word.arg for word in keywords):
             options = {tree.names[str(k.arg)].replace(".", "_").lower(): value(k.value) for k in keywords}
-            own = state.setdefault(f"call {node.col_offset}", {})
-            return _FUNCTIONS[_function_name(tree.names[key])](own, *map(value, args), **options)
+            memory = state.setdefault(f"call {node.col_offset}", {})
+            return _FUNCTIONS[_function_name(tree.names[key])](memory, *map(value, args), **options)
     raise TypeError("only arithmetic, comparisons and calls are allowed, without indexing or attributes")
 
 

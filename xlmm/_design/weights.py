@@ -82,7 +82,7 @@ def _in_order(weights: xr.DataArray, data: xr.DataArray, dim: str) -> xr.DataArr
     """Match by label where both have labels, and otherwise by position."""
     if dim not in weights.indexes or dim not in data.indexes or weights.indexes[dim].equals(data.indexes[dim]):
         return weights
-    own, wanted = weights.indexes[dim], data.indexes[dim]
-    if not own.is_unique or not wanted.isin(own).all():
+    given, wanted = weights.indexes[dim], data.indexes[dim]
+    if not given.is_unique or not wanted.isin(given).all():
         raise ValueError(f"The labels of weights= along {dim!r} do not match the data's. Give it each of theirs once.")
-    return weights.isel({dim: own.get_indexer(wanted)})
+    return weights.isel({dim: given.get_indexer(wanted)})

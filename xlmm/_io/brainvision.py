@@ -157,7 +157,7 @@ def _segments(path: Path, markers: pd.DataFrame, n_trials: int, length: int) -> 
         warn(f"{path} has no 'Time 0' markers, so times count from each segment's start.")
     zero = int(zeros[0]) if len(zeros) else 0
     events = markers[(markers["sample"] == zero) & ~markers["type"].isin(_NOT_EVENTS)]
-    names = events.groupby("trial")["name"].agg(lambda own: "/".join(sorted(set(own))))
+    names = events.groupby("trial")["name"].agg(lambda texts: "/".join(sorted(set(texts))))
     if 0 < len(names) < n_trials:
         warn(f"{path}: {n_trials - len(names)} of {n_trials} segments have no marker at time zero.")
     return zero, pd.DataFrame({"event": names} if len(names) else {}).reindex(range(n_trials))

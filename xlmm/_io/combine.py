@@ -50,8 +50,8 @@ def combine(parts: list[Part]) -> xr.DataArray:
         source, data = parts.pop(0)
         block = values[start : start + data.sizes["trial"]]
         block[:] = np.nan
-        own = data.transpose(*inner).values.reshape(len(block), len(place), *shape[2:])
-        block[:, place] = own if np.all(factor == 1) else own * factor.reshape(-1, *[1] * (len(shape) - 2))
+        signal = data.transpose(*inner).values.reshape(len(block), len(place), *shape[2:])
+        block[:, place] = signal if np.all(factor == 1) else signal * factor.reshape(-1, *[1] * (len(shape) - 2))
         sizes[source] = _typical_size(block)
         start += len(block)
     _warn_of_sizes(pd.DataFrame(sizes))
@@ -99,19 +99,19 @@ def _describe(axis: np.ndarray, dim: Hashable) -> str:
 def aligned_channels(parts: list[Part]) -> tuple[dict[Hashable, Any], list[np.ndarray]]:
     """The coordinates of all channels together, and where each part's channels lie among them."""
     names = [list(part.data["channel"].values) for part in parts]
-    if all(len(set(map(sensor_key, own))) == len(own) for own in names):
+    if all(len(set(map(sensor_key, labels))) == len(labels) for labels in names):
         spelling: dict[str, Any] = {}
-        names = [[spelling.setdefault(sensor_key(name), name) for name in own] for own in names]
-    every = pd.Index(list(dict.fromkeys(name for own in names for name in own)))
-    if absent := [name for name in every if not all(name in own for own in names)]:
-        lacking = [part.source for part, own in zip(parts, names) if len(own) < len(every)]
+        names = [[spelling.setdefault(sensor_key(name), name) for name in labels] for labels in names]
+    every = pd.Index(list(dict.fromkeys(name for labels in names for name in labels)))
+    if absent := [name for name in every if not all(name in labels for labels in names)]:
+        lacking = [part.source for part, labels in zip(parts, names) if len(labels) < len(every)]
         warn(
             f"{len(absent)} of {len(every)} channels are absent from some recordings and are NaN there: "
             f"{examples(absent, 8)} (in {examples(lacking, 3)})."
         )
     tables = [
-        pd.DataFrame({n: c.values for n, c in part.data.coords.items() if c.dims == ("channel",)}, index=own)
-        for part, own in zip(parts, names)
+        pd.DataFrame({n: c.values for n, c in part.data.coords.items() if c.dims == ("channel",)}, index=labels)
+        for part, labels in zip(parts, names)
     ]
     table = pd.concat(tables).drop(columns=["channel", "ch_unit"], errors="ignore")
     attrs = {name: coord.attrs for part in parts[::-1] for name, coord in part.data.coords.items()}
@@ -122,7 +122,7 @@ def aligned_channels(parts: list[Part]) -> tuple[dict[Hashable, Any], list[np.nd
             coords[name] = ("channel", grouped.mean().reindex(every).to_numpy(), {"units": "m"})
         else:
             coords[name] = ("channel", grouped.first().reindex(every).to_numpy(), attrs[name])
-    return coords, [every.get_indexer(own) for own in names]
+    return coords, [every.get_indexer(labels) for labels in names]
 
 
 def _units(parts: list[Part], places: list[np.ndarray], channels: Any) -> tuple[list[str], list[np.ndarray]]:
@@ -131,7 +131,7 @@ def _units(parts: list[Part], places: list[np.ndarray], channels: Any) -> tuple[
     seen: dict[int, tuple[str, str]] = {}
     factors = []
     for part, place in zip(parts, places):
-        own = []
+        to_target = []
         for index, unit in zip(place, channel_units(part.data)):
             base, factor = in_base(unit)
             target = kept.setdefault(base, unit)
@@ -142,8 +142,8 @@ def _units(parts: list[Part], places: list[np.ndarray], channels: Any) -> tuple[
                     f"The units of {channels[index]} differ: {earlier or 'not stated'} in {source}, but "
                     f"{unit or 'not stated'} in {part.source}. {remedy}"
                 )
-            own.append(factor / in_base(target)[1])
-        factors.append(np.array(own))
+            to_target.append(factor / in_base(target)[1])
+        factors.append(np.array(to_target))
     return [seen[index][0] for index in range(len(seen))], factors
 
 
@@ -173,7 +173,7 @@ def stack_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:
         if owners and all(isinstance(table[name].dtype, pd.CategoricalDtype) for table in owners):
             lists = sorted((table[name].cat.categories for table in owners), key=len, reverse=True)
             dtype = pd.CategoricalDtype(
-                list(dict.fromkeys(level for own in lists for level in own)), owners[0][name].cat.ordered
+                list(dict.fromkeys(level for levels in lists for level in levels)), owners[0][name].cat.ordered
             )
             for table in tables:
                 table[name] = pd.Categorical(table[name] if name in table else [None] * len(table), dtype=dtype)

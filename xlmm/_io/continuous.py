@@ -68,13 +68,13 @@ def _labelled(recordings: Any) -> list[tuple[Any, dict[str, str]]]:
     if isinstance(recordings, Mapping):
         return [
             (one, (names.bids_entities(one) if isinstance(one, Path) else {}) | {"subject": str(subject)})
-            for subject, own in recordings.items()
-            for one in _listed(own)
+            for subject, runs in recordings.items()
+            for one in _listed(runs)
         ]
     found = _listed(recordings)
     if all(isinstance(one, Path) for one in found):
         stated = [names.bids_entities(path) for path in found]
-        if all("subject" in own for own in stated):
+        if all("subject" in entities for entities in stated):
             return list(zip(found, stated))
         subjects = [re.sub(r"[-_]raw$", "", stem) for stem in names.subjects_from_stems(found)]
     else:
@@ -89,7 +89,7 @@ def _listed(given: Any) -> list[Any]:
         return [path for path in paths if not _continues(path, paths)]
     if hasattr(given, "info") or hasattr(given, "shape") or not isinstance(given, Iterable):
         return [given]
-    return [one for own in given for one in _listed(own)]
+    return [one for group in given for one in _listed(group)]
 
 
 def _continues(path: Path, paths: list[Path]) -> bool:
@@ -141,7 +141,7 @@ def _annotated(raw: Any) -> tuple[pd.DataFrame, list[tuple[int, int]], list[int]
 def _raw_reader(given: Any, source: str, chosen: np.ndarray) -> Callable[[int, int], np.ndarray]:
     """Pending projectors are applied and bad channels are NaN, as in `from_mne`."""
     raw, projector = _open(given, source), None
-    if not all(own["active"] for own in raw.info["projs"]):
+    if not all(projector["active"] for projector in raw.info["projs"]):
         mne = optional("mne", "Applying projectors")
         identity = mne.io.RawArray(np.eye(len(raw.ch_names)), raw.info.copy(), verbose="error")
         projector = identity.apply_proj(verbose="error").get_data()[chosen]
@@ -161,13 +161,13 @@ def _simulated(study: xr.Dataset, picks: Picks | None) -> list[Continuous]:
     signal = study["signal"].transpose("recording", ..., "time")
     signal = signal if picks is None else pick(signal, picks, "The simulation")
     layout = signal.isel(time=0, drop=True).isel(recording=slice(0)).drop_vars("recording").rename(recording="trial")
-    layout.attrs, sfreq = {key: own for key, own in signal.attrs.items() if key != "sfreq"}, signal.attrs["sfreq"]
+    layout.attrs, sfreq = {key: value for key, value in signal.attrs.items() if key != "sfreq"}, signal.attrs["sfreq"]
     table = trial_table(study["onset"]).assign(onset=study["onset"].values - signal["time"].values[0])
     found = []
     for subject, values in zip(signal["recording"].values.tolist(), signal.variable):
-        own, reader = table[table["subject"] == subject], partial(_array_reader, values)
+        events, reader = table[table["subject"] == subject], partial(_array_reader, values)
         found.append(
-            Continuous(f"subject {subject}", {"subject": subject}, layout, sfreq, values.shape[-1], own, reader)
+            Continuous(f"subject {subject}", {"subject": subject}, layout, sfreq, values.shape[-1], events, reader)
         )
     return found
 

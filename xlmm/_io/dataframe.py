@@ -155,7 +155,7 @@ def table_to_array(
 def _find(frame: pd.DataFrame, names: Names | None, source: str) -> list[str]:
     found = []
     for name in map(str, [names] if isinstance(names, str) else [] if names is None else names):
-        matches = [name] if name in frame else [own for own in frame if own.casefold() == name.casefold()]
+        matches = [name] if name in frame else [column for column in frame if column.casefold() == name.casefold()]
         if len(matches) != 1:
             error = NoColumnError(f"{source} has no column {name!r}. Its columns are {examples(frame, 20)}.")
             error.column = name
@@ -195,7 +195,9 @@ def _signals_by_name(frame: pd.DataFrame, axes: dict[str, str], keys: list[str])
         families: dict[str, list[str]] = {}
         for name in (name for name in free if frame[name].dtype.kind == "f"):
             families.setdefault(plain(re.sub(r"\d", "", name)), []).append(name)
-        long = [own for own in families.values() if len(own) >= 5 and numbered(own, may_be_channels=not axes)]
+        long = [
+            family for family in families.values() if len(family) >= 5 and numbered(family, may_be_channels=not axes)
+        ]
         return long[0] if len(long) == 1 else []
     return named if len(named) == 1 else []
 
@@ -218,12 +220,14 @@ def _with_regular_times(
         return frame
     lasting = frame[name].dtype.kind == "m"
     stamps = (frame[name] / pd.Timedelta(seconds=1) if lasting else frame[name]).to_numpy(dtype=float)
-    labels = [*(keys or filter(identifies, frame)), *(own for own in axes.values() if own != name)]
-    series = codes_of([frame[own] for own in labels], len(frame))
+    labels = [*(keys or filter(identifies, frame)), *(column for column in axes.values() if column != name)]
+    series = codes_of([frame[column] for column in labels], len(frame))
     found = on_grid(stamps, series)
     if found is None and not keys and np.unique(stamps).size >= np.bincount(series).max():
         # Trial numbers may start again in each condition.
-        text = [frame[own] for own in frame if frame[own].dtype.kind == "O" and own not in (*labels, *signals)]
+        text = [
+            frame[column] for column in frame if frame[column].dtype.kind == "O" and column not in (*labels, *signals)
+        ]
         found = on_grid(stamps, codes_of([series, *text], len(frame)))
     if found is None:
         return frame

@@ -78,14 +78,14 @@ def _rejected(reject: Any, n_trials: int, path: Path) -> np.ndarray:
     for name in dict.fromkeys(name.removesuffix("E") for name in reject):
         if not _REJECTIONS.fullmatch(name):
             continue
-        own, by_channel = (matlab.numbers(reject.get(key)) > 0 for key in (name, name + "E"))
-        own = own.ravel() if own.size or not by_channel.size else np.ravel(np.atleast_2d(by_channel).any(axis=0))
+        marks, by_channel = (matlab.numbers(reject.get(key)) > 0 for key in (name, name + "E"))
+        marks = marks.ravel() if marks.size or not by_channel.size else np.ravel(np.atleast_2d(by_channel).any(axis=0))
         # MATLAB grows an empty field just as far as its last mark.
-        if own.size == n_trials or (0 < own.size < n_trials and own[-1]):
-            marked[: own.size] |= own
-        elif own.any():
+        if marks.size == n_trials or (0 < marks.size < n_trials and marks[-1]):
+            marked[: marks.size] |= marks
+        elif marks.any():
             warn(
-                f"{path}: EEG.reject.{name} has {own.size} entries for {n_trials} epochs, so its {own.sum()} marks "
+                f"{path}: EEG.reject.{name} has {marks.size} entries for {n_trials} epochs, so its {marks.sum()} marks "
                 "were not used. If those epochs are still there, mark them again."
             )
     if components := int((matlab.numbers(reject.get("gcompreject")) > 0).sum()):

@@ -42,7 +42,7 @@ def bins_of_events(raw: dict[str, Any], events: pd.DataFrame) -> pd.Series:
     """Each event's bins, from `bini` or else from a label such as B1,3(go)."""
     stated = matlab.as_list(raw.get("bini")) if len(events) > 1 else [raw.get("bini", [])]
     if "bini" in raw and len(stated) == len(events):
-        found = [[int(n) for n in np.ravel(own) if isinstance(n, np.number) and n > 0] for own in stated]
+        found = [[int(n) for n in np.ravel(listed) if isinstance(n, np.number) and n > 0] for listed in stated]
     else:
         labels = [re.match(r"B(\d+(?:,\d+)*)\(", str(one)) for one in events.get("binlabel", events["type"])]
         found = [list(map(int, match[1].split(","))) if match else [] for match in labels]
@@ -52,16 +52,16 @@ def bins_of_events(raw: dict[str, Any], events: pd.DataFrame) -> pd.Series:
 def with_bins(trials: pd.DataFrame, bins: pd.Series, eeg: dict[str, Any]) -> pd.DataFrame:
     """Add `bin` and `bin_label` from each epoch's list of bins. ERPLAB's `item` counts events, and is no stimulus."""
     trials = trials.rename(columns={"item": "event_number"}).replace('""', None).dropna(axis=1, how="all")
-    own = [sorted(set(numbers)) if isinstance(numbers, list) else [] for numbers in bins.reindex(trials.index)]
-    if not any(own):
+    per_epoch = [sorted(set(numbers)) if isinstance(numbers, list) else [] for numbers in bins.reindex(trials.index)]
+    if not any(per_epoch):
         return trials
     described = _event_list(eeg, "bdf")
     texts = matlab.as_list(described.get("description")) if isinstance(described, dict) else []
     names = {i: label(matlab.scalar(text)) for i, text in enumerate(texts, 1)}
-    trials["bin"] = pd.Series(["/".join(map(str, numbers)) or None for numbers in own], dtype=object)
-    labels = ["/".join(names.get(n) or f"B{n}" for n in numbers) or None for numbers in own]
+    trials["bin"] = pd.Series(["/".join(map(str, numbers)) or None for numbers in per_epoch], dtype=object)
+    labels = ["/".join(names.get(n) or f"B{n}" for n in numbers) or None for numbers in per_epoch]
     trials["bin_label"] = pd.Series(labels, dtype=object)
-    if max(map(len, own)) > 1:
-        for number in range(1, max(len(names), *(n for numbers in own for n in numbers)) + 1):
-            trials[f"in_bin_{number}"] = [number in numbers for numbers in own]
+    if max(map(len, per_epoch)) > 1:
+        for number in range(1, max(len(names), *(n for numbers in per_epoch for n in numbers)) + 1):
+            trials[f"in_bin_{number}"] = [number in numbers for numbers in per_epoch]
     return trials

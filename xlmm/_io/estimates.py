@@ -35,18 +35,18 @@ def _is_series(item: Any) -> bool:
 def as_study(given: Any) -> tuple[Any, Study | None]:
     """The input, with whatever was taken from a generator put back; and its subjects, if it holds estimates."""
     if isinstance(given, Mapping):
-        peeked = {subject: _peek(own) for subject, own in list(given.items())[:1]}
-        given = dict(given) | {subject: own for subject, (own, _, _) in peeked.items()}
+        peeked = {subject: _peek(trials) for subject, trials in list(given.items())[:1]}
+        given = dict(given) | {subject: trials for subject, (trials, _, _) in peeked.items()}
         if not any(_is_trial(leaf) for _, leaf, _ in peeked.values()):
             return given, None
-        return given, Study({str(subject): own for subject, own in given.items()}, _streams(list(given.values())))
+        return given, Study({str(subject): trials for subject, trials in given.items()}, _streams(list(given.values())))
     streamed = _streams(given)
     given, leaf, depth = _peek(given)
     if not _is_trial(leaf) or depth == 0:
         return given, None
     if depth == 1:
         return given, Study({None: given}, streamed)
-    return given, Study({str(i): own for i, own in enumerate(given, 1)}, streamed)
+    return given, Study({str(i): trials for i, trials in enumerate(given, 1)}, streamed)
 
 
 def _peek(item: Any) -> tuple[Any, Any, int]:
@@ -75,7 +75,7 @@ def _trials(item: Any) -> Iterator[Any]:
 
 def from_estimates(study: Study, src: Any, labels: Any, times: Any) -> xr.DataArray:
     reader = _Reader(src, labels, times)
-    matrices = (matrix for subject, own in study.subjects.items() for matrix in reader.read(subject, own))
+    matrices = (matrix for subject, trials in study.subjects.items() for matrix in reader.read(subject, trials))
     values = on_disk(matrices) if study.streamed else np.stack(list(matrices))
     coords = {"trial": np.arange(len(values)), **reader.coords}
     if None not in study.subjects:
@@ -150,7 +150,7 @@ class _Reader:
         return coords | {"time": ("time", space.times.copy(), {"units": "s"})}
 
     def _compare(self, first: _Space, other: _Space) -> None:
-        sizes = [[len(own) for own in space.vertices] for space in (first, other)]
+        sizes = [[len(used) for used in space.vertices] for space in (first, other)]
         if first.kind != other.kind:
             problem = f"{first.where} is a {first.kind} estimate, and {other.where} a {other.kind} one"
         elif first.anatomy and other.anatomy and first.anatomy != other.anatomy:

@@ -34,7 +34,7 @@ def events_of(recordings: Sequence[Continuous], events: Any) -> tuple[pd.DataFra
         for one, table in zip(recordings, tables)
     ]
     table = stack_tables(labelled) if len(labelled) > 1 else labelled[0]
-    return table.reset_index(drop=True), np.repeat(np.arange(len(tables)), [len(own) for own in tables])
+    return table.reset_index(drop=True), np.repeat(np.arange(len(tables)), [len(one) for one in tables])
 
 
 def _given(recordings: Sequence[Continuous], events: Any) -> list[pd.DataFrame]:
@@ -50,7 +50,7 @@ def _given(recordings: Sequence[Continuous], events: Any) -> list[pd.DataFrame]:
         )
     if len(stray := table["subject"][~owners.any(axis=0)]) and owners.any(axis=1).all():
         warn(f"{len(stray)} events have no recording and are left out; they are of {examples(stray.unique())}.")
-    return [table[own] for own in owners]
+    return [table[rows] for rows in owners]
 
 
 def _table(recordings: Sequence[Continuous], events: Any, subjects: list[str]) -> pd.DataFrame:
@@ -59,9 +59,9 @@ def _table(recordings: Sequence[Continuous], events: Any, subjects: list[str]) -
         events = {subjects[0]: events}
     if isinstance(events, Mapping):
         events = {
-            k: _from_array(own, k, recordings) if isinstance(own, np.ndarray) else own for k, own in events.items()
+            k: _from_array(one, k, recordings) if isinstance(one, np.ndarray) else one for k, one in events.items()
         }
-    table = stack_tables([own.rows for own in load_tables(events, subjects)]).reset_index(drop=True)
+    table = stack_tables([one.rows for one in load_tables(events, subjects)]).reset_index(drop=True)
     warn_of_slips(table, "The events")
     if "onset" not in table or table["onset"].dtype.kind not in "iuf" or table["onset"].isna().any():
         raise ValueError(
@@ -76,15 +76,15 @@ def _table(recordings: Sequence[Continuous], events: Any, subjects: list[str]) -
 
 def _belongs(table: pd.DataFrame, one: Continuous, recordings: Sequence[Continuous]) -> np.ndarray:
     """A table that was read from text may have 1 for "01"."""
-    own = np.ones(len(table), bool)
+    belongs = np.ones(len(table), bool)
     for name in set(one.labels) & set(table):
         known = {str(other.labels.get(name)) for other in recordings}
         if name == "subject" or len(known) > 1:
             codes, seen = pd.factorize(table[name])
             texts, wanted = [str(label(value)) for value in seen], str(one.labels[name])
             same = [text == wanted if text in known else _bare(text) == _bare(wanted) for text in texts]
-            own &= np.array([*same, False])[codes]
-    return own
+            belongs &= np.array([*same, False])[codes]
+    return belongs
 
 
 def _bare(text: str) -> str:
@@ -93,11 +93,11 @@ def _bare(text: str) -> str:
 
 def _from_array(events: np.ndarray, subject: Any, recordings: Sequence[Continuous]) -> pd.DataFrame:
     """MNE's events count samples from the start of the acquisition."""
-    own = [one for one in recordings if str(one.labels["subject"]) == str(subject)]
-    if len(own) != 1 or events.shape[1:] != (3,) or events.dtype.kind not in "iu":
+    matching = [one for one in recordings if str(one.labels["subject"]) == str(subject)]
+    if len(matching) != 1 or events.shape[1:] != (3,) or events.dtype.kind not in "iu":
         raise ValueError(
             "An array of events must be MNE's, with three columns of integers, and of a subject with one recording; "
-            f"subject {subject} has {len(own)}, and the array the shape {events.shape}. Otherwise pass a table."
+            f"subject {subject} has {len(matching)}, and the array the shape {events.shape}. Otherwise pass a table."
         )
-    onsets = (events[:, 0] - own[0].first_sample) / own[0].sfreq
+    onsets = (events[:, 0] - matching[0].first_sample) / matching[0].sfreq
     return pd.DataFrame({"onset": onsets, "event": events[:, 2].astype(str)})

@@ -67,29 +67,31 @@ def to_mne(
         raise ValueError(f"variable must be one of {examples(maps, 20)}, not {variable!r}.")
     alpha = check_alpha(alpha)
     term = term or terms[0]
-    own = result[list({variable, "p"})]
-    own = own.sel(term=term) if "term" in own.dims else own
-    origin = own["structure"].attrs.get("from") if "structure" in own.coords else None
+    selected = result[list({variable, "p"})]
+    selected = selected.sel(term=term) if "term" in selected.dims else selected
+    origin = selected["structure"].attrs.get("from") if "structure" in selected.coords else None
     if origin and (origin != "label" or labels is not None):
         if info is not None or (labels is not None and origin != "label"):
             raise ValueError("info= is for sensors and labels= for label time courses; this result needs neither.")
-        own = _with_dims(own, ("source", "time"))
-        times, rate = _sampling(own["time"].values)
-        return to_estimate(own[variable], own["p"].values <= alpha, times[0], 1 / rate, labels)
+        selected = _with_dims(selected, ("source", "time"))
+        times, rate = _sampling(selected["time"].values)
+        return to_estimate(selected[variable], selected["p"].values <= alpha, times[0], 1 / rate, labels)
     if labels is not None:
         raise ValueError("labels= is for a result over label time courses from from_mne, which this is not.")
     if origin:
-        own = own.drop_vars(list("xyz"), errors="ignore").rename(source="channel").assign_coords(ch_type="misc")
-    own = _in_mne_order(own, info)
-    times, rate = _sampling(own["time"].values)
-    info = _info(own, rate, info)
-    values = own[variable].values.astype(float)
+        selected = (
+            selected.drop_vars(list("xyz"), errors="ignore").rename(source="channel").assign_coords(ch_type="misc")
+        )
+    selected = _in_mne_order(selected, info)
+    times, rate = _sampling(selected["time"].values)
+    info = _info(selected, rate, info)
+    values = selected[variable].values.astype(float)
     info["bads"] = [name for name, row in zip(info.ch_names, values) if np.isnan(row).all()]
-    if "freq" in own.dims:
-        converted = mne.time_frequency.AverageTFRArray(info, values, times, own["freq"].values, comment=term)
+    if "freq" in selected.dims:
+        converted = mne.time_frequency.AverageTFRArray(info, values, times, selected["freq"].values, comment=term)
     else:
         converted = mne.EvokedArray(values, info, comment=term, verbose="error").shift_time(times[0], relative=False)
-    return converted, own["p"].values <= alpha
+    return converted, selected["p"].values <= alpha
 
 
 def _in_mne_order(maps: xr.Dataset, info: Any) -> xr.Dataset:

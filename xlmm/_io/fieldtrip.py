@@ -76,17 +76,20 @@ def _raw(
     if isinstance(times, np.ndarray) and times.ndim == 1 and times.dtype != object:
         raise ValueError(f"{path} is one continuous segment. Cut it into trials first (ft_redefinetrial).")
     with parsing(path, "a FieldTrip file"):
-        times = [np.atleast_1d(np.asarray(own, dtype=float)) for own in matlab.as_list(times)]
-        trials = [np.reshape(one, (len(names), own.size)) for one, own in zip(trials, times, strict=True)]
+        times = [np.atleast_1d(np.asarray(axis, dtype=float)) for axis in matlab.as_list(times)]
+        trials = [np.reshape(one, (len(names), axis.size)) for one, axis in zip(trials, times, strict=True)]
     # Trials of different lengths can be read where they overlap.
-    kept = [in_window(own, *window, str(path)) for own in times]
-    trials, times = [one[:, own] for one, own in zip(trials, kept)], [one[own] for one, own in zip(times, kept)]
+    kept = [in_window(axis, *window, str(path)) for axis in times]
+    trials, times = (
+        [one[:, inside] for one, inside in zip(trials, kept)],
+        [one[inside] for one, inside in zip(times, kept)],
+    )
     step = np.diff(times[0]).min() if times[0].size > 1 else 1e-4
-    for i, own in enumerate(times):
-        if own.shape != times[0].shape or not np.allclose(own, times[0], rtol=0, atol=0.02 * step):
+    for i, axis in enumerate(times):
+        if axis.shape != times[0].shape or not np.allclose(axis, times[0], rtol=0, atol=0.02 * step):
             raise ValueError(
                 f"The trials of {path} share no time axis: trial 1 runs from {times[0][0]:g} to "
-                f"{times[0][-1]:g} s and trial {i + 1} from {own[0]:g} to {own[-1]:g} s. Crop them to one window "
+                f"{times[0][-1]:g} s and trial {i + 1} from {axis[0]:g} to {axis[-1]:g} s. Crop them to one window "
                 "(tmin= and tmax=), or align them (ft_redefinetrial)."
             )
     return np.stack(trials), {"time": times[0]}

@@ -63,8 +63,8 @@ def load_tables(metadata: Metadata, subjects: Iterable[Any], **reading: Any) -> 
 
 
 def _labelled(rows: pd.DataFrame, labels: Mapping[str, str], overrule: bool) -> pd.DataFrame:
-    own = {*map(plain, rows), *(["subject"] if subject_column(rows) else [])}
-    return rows.assign(**{k: v for k, v in labels.items() if k not in own or (overrule and k == "subject")})
+    present = {*map(plain, rows), *(["subject"] if subject_column(rows) else [])}
+    return rows.assign(**{k: v for k, v in labels.items() if k not in present or (overrule and k == "subject")})
 
 
 def _stacked(group: list[tuple[Path | None, pd.DataFrame]], subjects: list[str]) -> Table:
@@ -153,11 +153,11 @@ def _join(data: xr.DataArray, table: Table, on: Sequence[str] | None, trial_is_k
     trials, rows = trial_table(data), table.rows
     if trial_is_key and "trial" in rows and set(data["trial"].values) <= set(rows["trial"]):
         trials["trial"] = data["trial"].values
-    shared = {name: own for name in rows if (own := _column(trials, name))}
-    shared = {name: own for name, own in shared.items() if own != "subject" or name == subject_column(rows)}
+    shared = {name: coord for name in rows if (coord := _column(trials, name))}
+    shared = {name: coord for name, coord in shared.items() if coord != "subject" or name == subject_column(rows)}
     ours, theirs = pd.DataFrame(index=trials.index), pd.DataFrame(index=range(len(rows)))
-    for name, own in shared.items():
-        ours[name], theirs[name] = _comparable(trials[own], rows[name])
+    for name, coord in shared.items():
+        ours[name], theirs[name] = _comparable(trials[coord], rows[name])
     if on is None:
         named = [name for name in shared if not _measured(rows[name])]
     else:
@@ -170,12 +170,12 @@ def _join(data: xr.DataArray, table: Table, on: Sequence[str] | None, trial_is_k
         sort_by = [name for name in named if name not in shared]
         index = _by_order(ours[groups], theirs[groups], table, sort_by, checked=on is None)
     joined = rows.iloc[index].reset_index(drop=True)
-    for name, own in shared.items():
-        differs = _differs(trials[own], joined[name], ours[name], theirs[name].to_numpy()[index])
+    for name, coord in shared.items():
+        differs = _differs(trials[coord], joined[name], ours[name], theirs[name].to_numpy()[index])
         if differs.any():
-            _report_conflict(table.source, trials[own], joined[name], differs, refuse=on is None)
-            joined[own] = joined[name]
-        elif name == own and not isinstance(rows[name].dtype, pd.CategoricalDtype):
+            _report_conflict(table.source, trials[coord], joined[name], differs, refuse=on is None)
+            joined[coord] = joined[name]
+        elif name == coord and not isinstance(rows[name].dtype, pd.CategoricalDtype):
             joined = joined.drop(columns=name)
     return with_trials(data, joined)
 

@@ -101,8 +101,8 @@ def from_mne(
     epochs = list(epochs) if isinstance(epochs, Iterator) and not hasattr(epochs, "info") else epochs
     parts = []
     if isinstance(epochs, Mapping):
-        for subject, own in epochs.items():
-            for one in own if isinstance(own, list | tuple) else [own]:
+        for subject, runs in epochs.items():
+            for one in runs if isinstance(runs, list | tuple) else [runs]:
                 data = _convert(one, f"subject {subject}", picks)
                 parts.append(Part(f"subject {subject}", with_labels(data, {"subject": str(subject)})))
     elif isinstance(epochs, list | tuple):
@@ -193,12 +193,12 @@ def _spectral_unit(spectral: Any, unit: str, over_time: bool) -> str:
 def _trials(epochs: Any, n_trials: int, source: str) -> pd.DataFrame:
     columns = pd.DataFrame(index=range(n_trials)) if epochs.metadata is None else flat(epochs.metadata)
     warn_of_slips(columns, source)
-    own: dict[str, Any] = {}
+    added: dict[str, Any] = {}
     if epochs.events is not None:
         names = {code: name for name, code in (epochs.event_id or {}).items()}
-        own["event"] = pd.Series([names.get(code, str(code)) for code in epochs.events[:, 2]], dtype=object)
-    own["epoch"] = np.arange(n_trials) if epochs.selection is None else np.asarray(epochs.selection)
-    return columns.assign(**{name: column for name, column in own.items() if name not in columns})
+        added["event"] = pd.Series([names.get(code, str(code)) for code in epochs.events[:, 2]], dtype=object)
+    added["epoch"] = np.arange(n_trials) if epochs.selection is None else np.asarray(epochs.selection)
+    return columns.assign(**{name: column for name, column in added.items() if name not in columns})
 
 
 def head_positions(epochs: Any) -> np.ndarray:

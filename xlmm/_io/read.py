@@ -131,7 +131,7 @@ def read_epochs(
         data = marks.take(_crop(_read(path, options), tmin, tmax, path), path.name)
         stated |= set(channel_units(data))
         if units is not None:
-            data = with_units(data, [own or units for own in channel_units(data)])
+            data = with_units(data, [unit or units for unit in channel_units(data)])
         if positions is None:
             data = with_bids_positions(data, path)
         inferred = {name: label for name, label in names.bids_entities(path).items() if name not in data.coords}
@@ -188,7 +188,7 @@ def _joined_and_cleaned(data: xr.DataArray, join: Callable[[xr.DataArray], xr.Da
 def _files(paths: Paths | Mapping[Any, Paths], pattern: str | None) -> dict[Path, dict[str, str]]:
     """Each file to read, with the labels that the user gave it."""
     if isinstance(paths, Mapping):
-        found = [(path, {"subject": str(key)}) for key, own in paths.items() for path in names.expand(own)]
+        found = [(path, {"subject": str(key)}) for key, given in paths.items() for path in names.expand(given)]
     else:
         found = [(path, {}) for path in names.expand(paths if isinstance(paths, Iterable) else [paths])]
     if not found:

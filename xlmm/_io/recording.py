@@ -55,10 +55,10 @@ def with_units(data: xr.DataArray, units: Sequence[str]) -> xr.DataArray:
 
 
 def trial_table(data: xr.DataArray) -> pd.DataFrame:
-    own = {name: c for name, c in data.coords.variables.items() if c.dims == ("trial",) and name != "trial"}
-    columns = {name: c.to_index() if (levels := categories(c)) is None else levels for name, c in own.items()}
+    along = {name: c for name, c in data.coords.variables.items() if c.dims == ("trial",) and name != "trial"}
+    columns = {name: c.to_index() if (levels := categories(c)) is None else levels for name, c in along.items()}
     # Under its first name, a column that had to be renamed still meets the same column of other files and tables.
-    renamed = {new: old for old, new in former_names(own).items()}
+    renamed = {new: old for old, new in former_names(along).items()}
     columns = {renamed.get(name, name): column for name, column in columns.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes["trial"]))
 

@@ -22,10 +22,10 @@ _NOSE_ALONG_X = ("ctf", "4dbti", "kityokogawa", "eeglab", "eeglabhj")
 
 def _beside(path: Path, suffix: str) -> Path | None:
     """The one BIDS file of this kind that lies beside a recording and agrees best with its name."""
-    own = all_entities(path).items()
-    files = path.parent.glob(f"sub-*_{suffix}") if own else []
+    wanted = all_entities(path).items()
+    files = path.parent.glob(f"sub-*_{suffix}") if wanted else []
     named = {file: {key: value for key, value in all_entities(file).items() if key != "space"} for file in files}
-    sizes = {file: len(entities) for file, entities in named.items() if entities.items() <= own}
+    sizes = {file: len(entities) for file, entities in named.items() if entities.items() <= wanted}
     found = [file for file, size in sizes.items() if size == max(sizes.values())]
     return found[0] if len(found) == 1 else None
 
@@ -51,7 +51,7 @@ def with_positions(data: xr.DataArray, path: Path) -> xr.DataArray:
 
 def _placed(data: xr.DataArray, found: dict[str, np.ndarray]) -> xr.DataArray:
     columns = np.array([found.get(sensor_key(name), np.full(3, np.nan)) for name in data["channel"].values]).T
-    return data.assign_coords({name: ("channel", own, {"units": "m"}) for name, own in zip("xyz", columns)})
+    return data.assign_coords({name: ("channel", column, {"units": "m"}) for name, column in zip("xyz", columns)})
 
 
 def _places(path: Path) -> dict[str, np.ndarray]:
@@ -88,11 +88,11 @@ def with_bids_channels(data: xr.DataArray, path: Path) -> xr.DataArray:
     rows = [found.get(sensor_key(name), {}) for name in data["channel"].values]
     stated = {name: [label(row.get(name)) or "" for row in rows] for name in ("type", "units", "status")}
     if any(stated["type"]):
-        own = np.broadcast_to(data["ch_type"].values if "ch_type" in data.coords else "misc", len(rows))
-        types = [(stated_type(word) or "misc") if word else kind for word, kind in zip(stated["type"], own)]
+        earlier_types = np.broadcast_to(data["ch_type"].values if "ch_type" in data.coords else "misc", len(rows))
+        types = [(stated_type(word) or "misc") if word else kind for word, kind in zip(stated["type"], earlier_types)]
         data = data.assign_coords(ch_type=("channel", np.array(types, dtype=object)))
     if "freq" not in data.dims:
-        data = with_units(data, [own or unit for own, unit in zip(channel_units(data), stated["units"])])
+        data = with_units(data, [known or unit for known, unit in zip(channel_units(data), stated["units"])])
     bad = xr.Variable("channel", [status.casefold() == "bad" for status in stated["status"]])
     if bad.any() and "trial" in data.dims:
         earlier = data[MARKED_CHANNELS].variable if MARKED_CHANNELS in data.coords else False

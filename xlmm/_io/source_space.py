@@ -42,7 +42,7 @@ def check_covers(src: Any, kind: str, anatomy: str | None, vertices: list[np.nda
         problem = f"they are {kind} estimates in {len(vertices)} parts, and it has {examples(s['type'] for s in src)}"
     elif owner and anatomy and owner != anatomy:
         problem = f"they are on the brain of {anatomy!r}, and it is of {owner!r}"
-    elif lost := sum(int((~np.isin(own, space["vertno"])).sum()) for own, space in zip(vertices, src)):
+    elif lost := sum(int((~np.isin(used, space["vertno"])).sum()) for used, space in zip(vertices, src)):
         problem = f"{lost} of their vertices are not in use there"
     else:
         return
@@ -60,7 +60,7 @@ def _geometry(points: np.ndarray, pairs: np.ndarray | None) -> dict[str, Any]:
 
 
 def vertex_coords(kind: str, anatomy: str | None, vertices: list[np.ndarray], src: Any) -> dict[str, Any]:
-    sizes, spaces = [len(own) for own in vertices], space_names(len(vertices), kind != "volume")
+    sizes, spaces = [len(used) for used in vertices], space_names(len(vertices), kind != "volume")
     if not sum(sizes):
         raise ValueError("The estimates have no sources. Check the label that they were restricted to.")
     structures = spaces if src is None else [space.get("seg_name") or name for space, name in zip(src, spaces)]
@@ -74,7 +74,7 @@ def vertex_coords(kind: str, anatomy: str | None, vertices: list[np.ndarray], sr
     }
     if src is None:
         return coords
-    points = np.concatenate([np.asarray(space["rr"], dtype=float)[own] for space, own in zip(src, vertices)])
+    points = np.concatenate([np.asarray(space["rr"], dtype=float)[used] for space, used in zip(src, vertices)])
     return coords | _geometry(points, source_pairs(src, vertices))
 
 
@@ -93,7 +93,7 @@ def label_coords(labels: list[Any], src: Any) -> dict[str, Any]:
         return coords
     halves = [[label.lh, label.rh] if label.hemi == "both" else [label] for label in labels]
     if src is None:
-        points = np.array([np.concatenate([half.pos for half in own]).mean(axis=0) for own in halves])
+        points = np.array([np.concatenate([half.pos for half in parts]).mean(axis=0) for parts in halves])
         return coords | (_geometry(points, None) if points.any() else {})
     return coords | _geometry(*_label_geometry(halves, names, src))
 
@@ -107,19 +107,19 @@ def _label_geometry(halves: list[list[Any]], names: list[str], src: Any) -> tupl
     starts = {"lh": 0, "rh": len(used[0])}
     members = [
         np.concatenate(
-            [starts[one.hemi] + np.flatnonzero(np.isin(used[one.hemi == "rh"], one.vertices)) for one in own]
+            [starts[one.hemi] + np.flatnonzero(np.isin(used[one.hemi == "rh"], one.vertices)) for one in parts]
         )
-        for own in halves
+        for parts in halves
     ]
-    if empty := [name for name, own in zip(names, members) if not own.size]:
+    if empty := [name for name, inside in zip(names, members) if not inside.size]:
         raise ValueError(f"The labels {examples(empty)} have no source in src. Leave them out.")
-    points = np.concatenate([np.asarray(space["rr"], dtype=float)[own] for space, own in zip(src, used)])
-    owners = np.repeat(np.arange(len(members)), [len(own) for own in members])
+    points = np.concatenate([np.asarray(space["rr"], dtype=float)[kept] for space, kept in zip(src, used)])
+    owners = np.repeat(np.arange(len(members)), [len(inside) for inside in members])
     inside = sparse.csr_array((np.ones(len(owners)), (owners, np.concatenate(members))), (len(members), len(points)))
     pairs = source_pairs(src[:2], used)
     near = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), (len(points),) * 2) + sparse.eye_array(len(points))
     touching = np.column_stack((inside @ near @ inside.T).nonzero())
-    return np.array([points[own].mean(axis=0) for own in members]), touching
+    return np.array([points[inside].mean(axis=0) for inside in members]), touching
 
 
 def to_estimate(
@@ -132,9 +132,10 @@ def to_estimate(
         by_name = {getattr(label, "name", None): label for label in labels}
         if absent := [name for name in values["source"].values if name not in by_name]:
             raise ValueError(f"labels must be mne.Label objects, and lacks {examples(absent)}.")
-        own = [by_name[name] for name in values["source"].values]
+        positions = [by_name[name] for name in values["source"].values]
         spread = [
-            mne.labels_to_stc(own, one.astype(float), tmin, tstep, verbose="error") for one in (values.values, mask)
+            mne.labels_to_stc(positions, one.astype(float), tmin, tstep, verbose="error")
+            for one in (values.values, mask)
         ]
         return spread[0], spread[1].data > 0
     space, vertex = (np.atleast_1d(values[name].values) for name in ("source_space", "vertex"))

@@ -39,8 +39,8 @@ def codes_of(columns: Sequence[Any], length: int) -> np.ndarray:
     """Number the distinct combinations of the columns, in the order of their first rows."""
     codes = np.zeros(length, dtype=np.int64)
     for column in columns:
-        own, distinct = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(distinct) + own)[0]
+        numbered, distinct = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(distinct) + numbered)[0]
     return codes
 
 
@@ -187,16 +187,16 @@ def _describes_trials(rows: _Rows, name: str, groups: list[str], axes: dict[str,
     if not axes:
         return False
     without = [one for one in groups if one not in axes.values()]
-    trials, coarse, own = rows.codes([*without, name]), rows.codes(without), rows.codes([name])
+    trials, coarse, levels = rows.codes([*without, name]), rows.codes(without), rows.codes([name])
     columns = (rows.frame[other] for other in others if other != name and other not in groups)
-    return any(follows(c, trials) and not follows(c, coarse) and not follows(c, own) for c in columns)
+    return any(follows(c, trials) and not follows(c, coarse) and not follows(c, levels) for c in columns)
 
 
 def _name_doubt(
     frame: pd.DataFrame, name: str, ids: list[str], axes: dict[str, str], refuse: bool, source: str
 ) -> None:
     levels = frame[name].dropna().unique()
-    dims = [*axes.values(), name] if all(dim == own for dim, own in axes.items()) else axes | {name: name}
+    dims = [*axes.values(), name] if all(dim == column for dim, column in axes.items()) else axes | {name: name}
     problem = (
         f"{source}: all {len(levels)} values of column {name!r} ({examples(levels, 3)}) come again within each "
         f"{' and '.join(ids) or 'group of rows'}. If they are a feature dimension, such as channels or times, give "

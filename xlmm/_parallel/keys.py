@@ -20,7 +20,7 @@ def fresh_names(graph: dict[Any, Any], large: list[Any]) -> tuple[dict[Any, Any]
             stack.extend(dependents[key])
     renamed = {key: task for key, task in graph.items() if key not in names}
     for key in names.keys() - set(large):
-        task, changed = graph[key], {own: names[own] for own in dependencies[key] if own in names}
+        task, changed = graph[key], {old: names[old] for old in dependencies[key] if old in names}
         if hasattr(task, "substitute"):
             task = task.substitute(changed, key=names[key])
         else:  # a tuple, as some of dask's own array operations still make

@@ -17,8 +17,8 @@ def loaded(
     lazy: Mapping[Hashable, xr.Variable] = {n: v for n, v in dataset.variables.items() if is_dask_collection(v)}
     if not (lazy or also or then):
         return dataset, []
-    own = [Parts.of_array(variable.data) for variable in lazy.values()]
-    values = run(*own, *also, description=description, then=then)
+    chunked = [Parts.of_array(variable.data) for variable in lazy.values()]
+    values = run(*chunked, *also, description=description, then=then)
     if not lazy:
         return dataset, values
     computed = {name: v.copy(data=_from_chunks(v.data, blocks)) for (name, v), blocks in zip(lazy.items(), values)}

@@ -70,8 +70,8 @@ class Tiles:
         room = max(1, min(max_features, _TILE_FEATURES, max(_TILE_VALUES // data.sizes[dim], 16)))
         chunks: list[tuple[int, ...]] = []
         for name in reversed(dims):
-            own = data.variable.chunksizes.get(name, (data.sizes[name],))
-            chunks.insert(0, tuple(part for size in own for part in _even_parts(size, room)))
+            sizes = data.variable.chunksizes.get(name, (data.sizes[name],))
+            chunks.insert(0, tuple(part for size in sizes for part in _even_parts(size, room)))
             room = max(1, room // max(chunks[0]))
         return cls(dims, tuple(chunks))
 
@@ -160,8 +160,8 @@ def lazy_array(
     name, source = f"xlmm-array-{uuid.uuid4().hex}", parts.keys[0][0]
     keys = [(name, *at) for at in itertools.product(*(range(len(sizes)) for sizes in chunks))]
     functions: Sequence[Any] = pick or [np.asarray] * len(keys)
-    own = {key: Task(key, function, TaskRef(part)) for key, function, part in zip(keys, functions, parts.keys)}
-    graph = HighLevelGraph({source: parts.graph, name: own}, {source: set(), name: {source}})
+    tasks = {key: Task(key, function, TaskRef(part)) for key, function, part in zip(keys, functions, parts.keys)}
+    graph = HighLevelGraph({source: parts.graph, name: tasks}, {source: set(), name: {source}})
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 

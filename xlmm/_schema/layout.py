@@ -54,8 +54,8 @@ def feature_coords(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]) 
 
 def reserved(kind: str, *added_by: str, dims: Iterable[Hashable] = ()) -> set[str]:
     """The names that a Dataset of this kind takes for itself, with these methods or options and feature dimensions."""
-    own = [v for v in VARIABLES if v.kind == kind and (not v.only or not set(v.only).isdisjoint(added_by))]
-    names = {name for variable in own for name in (variable.name, *variable.dims)} - {"<dim>"}
+    variables = [v for v in VARIABLES if v.kind == kind and (not v.only or not set(v.only).isdisjoint(added_by))]
+    names = {name for variable in variables for name in (variable.name, *variable.dims)} - {"<dim>"}
     patterns = {name for name in names if "<dim>" in name}
     return (names - patterns).union(TELLING, (name.replace("<dim>", str(dim)) for name in patterns for dim in dims))
 
@@ -67,7 +67,9 @@ def check_names(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable], kin
     # A Dataset's scalar coordinates may be ours, left by a selection such as `.sel(term=...)`.
     ours = {dim for variable in VARIABLES for dim in variable.dims} if isinstance(source, xr.Dataset) else set()
     coords = [
-        n for n, own in source.coords.variables.items() if set(own.dims) <= set(dims) and (own.dims or n not in ours)
+        n
+        for n, coord in source.coords.variables.items()
+        if set(coord.dims) <= set(dims) and (coord.dims or n not in ours)
     ]
     for name in [*dims, *coords]:
         if name in taken:
@@ -101,7 +103,9 @@ def labels(values: Iterable[str]) -> np.ndarray:
 
 def carried(source: xr.Dataset) -> dict[str, xr.Variable]:
     """The variables of a fit that its null holds too, or those of a null that its result does."""
-    return {own.name: source.variables[own.name] for own in _CARRIED if own.name in source.data_vars}
+    return {
+        variable.name: source.variables[variable.name] for variable in _CARRIED if variable.name in source.data_vars
+    }
 
 
 def with_term_dim(dataset: xr.Dataset) -> xr.Dataset:
@@ -110,6 +114,6 @@ def with_term_dim(dataset: xr.Dataset) -> xr.Dataset:
         return dataset
     if "term" not in dataset.coords:
         raise ValueError("This Dataset has lost its `term` coordinate. Select a term without drop=True.")
-    own = [name for name in dataset.data_vars if name not in FROM_FIT and not str(name).startswith("neighbours_")]
-    expanded = {name: dataset[name].variable.set_dims(("term", *dataset[name].dims)) for name in own}
-    return dataset.drop_vars(["term", *own]).assign_coords(term=labels([dataset["term"].item()])).assign(expanded)
+    per_term = [name for name in dataset.data_vars if name not in FROM_FIT and not str(name).startswith("neighbours_")]
+    expanded = {name: dataset[name].variable.set_dims(("term", *dataset[name].dims)) for name in per_term}
+    return dataset.drop_vars(["term", *per_term]).assign_coords(term=labels([dataset["term"].item()])).assign(expanded)

@@ -26,8 +26,8 @@ def storable_name(name: str) -> str:
 def with_storable_coords(labelled: Labelled) -> Labelled:
     """The same object, with coordinates that can be saved. A MultiIndex stays, as `unstack` needs it."""
     stacked = {name for name, index in labelled.indexes.items() if isinstance(index, pd.MultiIndex)}
-    own = {name: variable for name, variable in labelled.coords.variables.items() if name not in stacked}
-    changed = {name: new for name, variable in own.items() if (new := storable(variable)) is not variable}
+    single = {name: variable for name, variable in labelled.coords.variables.items() if name not in stacked}
+    changed = {name: new for name, variable in single.items() if (new := storable(variable)) is not variable}
     return labelled.assign_coords(changed) if changed else labelled
 
 
@@ -129,7 +129,7 @@ def index_of(labelled: xr.DataArray | xr.Dataset, dim: Hashable) -> pd.Index:
     dtype = pd.api.types.pandas_dtype(attrs["level_type"])
     if isinstance(dtype, pd.PeriodDtype):
         return pd.PeriodIndex(index, dtype=dtype)
-    ends = (pd.Index(own).astype(dtype.subtype) for own in json.loads(attrs["level_ends"]))
+    ends = (pd.Index(end).astype(dtype.subtype) for end in json.loads(attrs["level_ends"]))
     return pd.IntervalIndex.from_arrays(*ends, dtype.closed, name=dim).take(levels.codes, fill_value=np.nan)
 
 

@@ -79,8 +79,8 @@ def broadband(
     }
     values = np.empty((len(image), n_channels, len(time)), np.float32)
     for c in range(n_channels):
-        own = {name: column[c] for name, column in truth.items()}
-        values[:, c] = _channel(rng, time, image, house, repeated, own)
+        planted = {name: column[c] for name, column in truth.items()}
+        values[:, c] = _channel(rng, time, image, house, repeated, planted)
     coords = {
         "category": ("trial", np.where(house, "house", "face").astype(object)),
         "novelty": ("trial", np.where(repeated, "repeated", "novel").astype(object)),
@@ -106,19 +106,19 @@ def _channel(
     image: np.ndarray,
     house: np.ndarray,
     repeated: np.ndarray,
-    own: dict[str, float],
+    planted: dict[str, float],
 ) -> np.ndarray:
     n = len(image)
     heights = [
         rng.normal(_VISUAL_MEAN, _VISUAL_SD, n),
-        own["category_effect"] * (house - 0.5) + rng.normal(0, _IMAGE_SD, _N_IMAGES)[image],
-        own["novelty_effect"] * (repeated - 0.5),
+        planted["category_effect"] * (house - 0.5) + rng.normal(0, _IMAGE_SD, _N_IMAGES)[image],
+        planted["novelty_effect"] * (repeated - 0.5),
         rng.normal(0, _BASELINE_SD, n),
     ]
     shapes = [
         _bump(time, _VISUAL_LATENCY, _VISUAL_WIDTH),
-        _bump(time, own["category_latency"], own["category_width"]),
-        _bump(time, own["novelty_latency"], own["novelty_width"]),
+        _bump(time, planted["category_latency"], planted["category_width"]),
+        _bump(time, planted["novelty_latency"], planted["novelty_width"]),
         np.clip(time / _ONSET_RAMP, 0, 1),
     ]
     return np.transpose(heights) @ shapes + _WHITE_SD * rng.standard_normal((n, len(time)), np.float32)

@@ -64,13 +64,13 @@ def meld_field(
     >>> field.shape, int(xlmm.sim.truth(field)["effect"].sum())
     ((450, 40, 40), 100)
     """
-    for name, value, least in (
+    for name, value, minimum in (
         ("size", size, _SMALLEST),
         ("n_subjects", n_subjects, 1),
         ("n_trials", n_trials, 2),
     ):
-        if not isinstance(value, Integral) or value < least:
-            raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}.")
+        if not isinstance(value, Integral) or value < minimum:
+            raise ValueError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
     if not (np.isfinite(slope) and 0 <= slope_sd < np.inf and 0 <= item_sd < np.inf):
         raise ValueError(f"Got {slope=}, {slope_sd=} and {item_sd=}; give finite numbers, and SDs of 0 or more.")
     mask = _pattern(pattern, size)

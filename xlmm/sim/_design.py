@@ -76,7 +76,7 @@ class Design:
 
     @property
     def _covariates(self) -> dict[str, tuple[str, float, float]]:
-        return {name: (own, 0, 1) if isinstance(own, str) else own for name, own in self.covariates.items()}
+        return {name: (spec, 0, 1) if isinstance(spec, str) else spec for name, spec in self.covariates.items()}
 
     def table(self, seed: Seed = None) -> pd.DataFrame:
         """One row per trial, subject after subject, each in a random order of presentation.

@@ -206,7 +206,7 @@ def _layers(centre: tuple[float, ...], radius: float) -> Any:
 @lru_cache(maxsize=16)  # a power study binds the same sources to many tables
 def _sphere_forward(electrode_bytes: bytes, place_bytes: bytes) -> Any:
     mne = _mne()
-    electrodes, places = (np.frombuffer(own).reshape(-1, 3).copy() for own in (electrode_bytes, place_bytes))
+    electrodes, places = (np.frombuffer(raw).reshape(-1, 3).copy() for raw in (electrode_bytes, place_bytes))
     centre, radius = _sphere_through(electrodes)
     # MNE's formula divides by a source's distance from the centre.
     places[np.linalg.norm(places - centre, axis=1) < 1e-6] += 1e-5

@@ -188,7 +188,7 @@ class NoiseSource:
         gains = np.array([self.space.reduce(_source_gains(self.noise, self.space, rng).T, 0) for _ in range(n_runs)])
         if not callable(self.noise.kind) and gains.shape[1] > gains.shape[2]:
             # Gaussian series are known by their covariance, which takes no more of them than there are channels.
-            return np.array([root(own.T @ own) for own in gains])
+            return np.array([root(gain.T @ gain) for gain in gains])
         return gains.swapaxes(1, 2)
 
     def _fields(

@@ -191,7 +191,7 @@ def _tests(tests: str | Sequence[str], corrector: Corrector) -> list[str]:
     if not corrector.pointwise and {"z", "satterthwaite"} & set(names):
         raise ValueError(
             f"{corrector.name!r} needs resamples, which z and satterthwaite have none of. Use another test, or one "
-            f"of the corrections {[name for name, own in CORRECTIONS.items() if own.pointwise]}."
+            f"of the corrections {[name for name, record in CORRECTIONS.items() if record.pointwise]}."
         )
     return names
 
@@ -211,10 +211,12 @@ def _own_name(source: ComponentSource, term: str) -> str | None:
 
 def _scale_term(source: ComponentSource, term: str, factor: float) -> None:
     """Multiply one term's Type III contrasts, and leave those of every other term as they are."""
-    own, hypotheses = _own_name(source, term), source.model.coding.hypotheses
-    if own is not None and factor != 1:
+    local_name, hypotheses = _own_name(source, term), source.model.coding.hypotheses
+    if local_name is not None and factor != 1:
         rows = np.vstack(list(hypotheses.values()))
-        scale = np.concatenate([[factor if name == own else 1] * len(block) for name, block in hypotheses.items()])
+        scale = np.concatenate(
+            [[factor if name == local_name else 1] * len(block) for name, block in hypotheses.items()]
+        )
         beta = np.linalg.solve(rows, scale * (rows @ source.beta))
         source.beta = np.where(np.abs(beta) > 1e-12 * np.abs(source.beta).max(), beta, 0)
 
@@ -222,9 +224,9 @@ def _scale_term(source: ComponentSource, term: str, factor: float) -> None:
 def _true_features(simulator: Simulator, term: str) -> np.ndarray:
     space, size = simulator.space, np.zeros((1, np.prod(simulator.space.shape)))
     for source in simulator.components:
-        if (own := _own_name(source, term)) is not None:
+        if (name := _own_name(source, term)) is not None:
             field = np.outer(space.reduce(source.pattern, 0), space.reduce(source.mean_waveform(), 1))
-            size = size + np.outer(term_sizes(source)[own], field)
+            size = size + np.outer(term_sizes(source)[name], field)
     return np.abs(size).max(axis=0) > 1e-9 * np.abs(size).max()
 
 

@@ -45,7 +45,7 @@ class Refits:
     def resample(self, seed: int, resamples: range, columns: np.ndarray) -> np.ndarray:
         """The (resample, column) statistics. A refit that fails counts as extreme, so that it cannot lower a p."""
         signs = draws.signs(seed, resamples, [codes.max() + 1 for codes in self.codes])
-        flips = np.stack([own.T[codes] for own, codes in zip(signs, self.codes)], axis=2).astype(float)
+        flips = np.stack([drawn.T[codes] for drawn, codes in zip(signs, self.codes)], axis=2).astype(float)
         parts, n = np.stack([part[:, columns] for part in self.parts], axis=1), len(flips)
         step, out = max(1, _VALUES_PER_FIT // (n * len(columns))), []
         for first in range(0, len(resamples), step):

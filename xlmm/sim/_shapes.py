@@ -83,8 +83,8 @@ def gains(pattern: Pattern, waveform: Waveform, space: Space) -> np.ndarray:
         return np.array([pattern.get(name, 0.0) for name in space.names], dtype=float)
     values = np.atleast_1d(np.asarray(pattern))
     if values.dtype.kind in "UO":
-        own = dict(zip(space.names, space.positions))
-        centres = np.array([own[name] if name in own else position(str(name)) for name in values])
+        places = dict(zip(space.names, space.positions))
+        centres = np.array([places[name] if name in places else position(str(name)) for name in values])
         distance = np.linalg.norm(space.positions[:, None] - centres, axis=-1).min(axis=1)
         return _bump(distance, 0.0, 2 * _REACH)
     if values.shape != (len(space.names),) or not np.isfinite(values).all():

@@ -92,8 +92,8 @@ def truth(data: xr.DataArray) -> xr.Dataset:
 
 def _padded_to(true: xr.Dataset, times: np.ndarray) -> xr.Dataset:
     """An epoch may be cut wider than the response, and there is no effect outside it."""
-    own = true["time"].values
-    wider = np.union1d(own, times[(times < own[0]) | (times > own[-1])])
+    true_times = true["time"].values
+    wider = np.union1d(true_times, times[(times < true_times[0]) | (times > true_times[-1])])
     return true.reindex(time=wider, fill_value={"beta": 0.0, "effect": False})
 
 

@@ -141,7 +141,7 @@ def warn_of_items(problem: Problem, observed: Outcome, p: np.ndarray) -> None:
 
 def warn_of_leaks(plan: Plan, codes: np.ndarray, p: np.ndarray) -> None:
     """Warn if a finding for one term may be another term's effect: the shuffle tests all of them being zero."""
-    found = [term for term, own in zip(plan.terms, p) if (own <= 0.05).any()]
+    found = [term for term, p_term in zip(plan.terms, p) if (p_term <= 0.05).any()]
     if len(found) > 1:
         warn(
             f"MELD found features for {', '.join(repr(term.name) for term in found)}. Terms share their components, "
@@ -151,11 +151,11 @@ def warn_of_leaks(plan: Plan, codes: np.ndarray, p: np.ndarray) -> None:
         )
     elif found:
         design, rows = plan.design, found[0].rows
-        others = [i for name, own in design.coding.terms.items() if name != found[0].name for i in own]
+        others = [i for name, indices in design.coding.terms.items() if name != found[0].name for i in indices]
         if found[0].name not in design.coding.terms:
             others = np.flatnonzero(~rows.any(axis=0)).tolist()
-        own = _within(term_columns(plan, found[0]), codes)
-        if np.abs(own.T @ _within(design.columns.matrix("sum")[:, others], codes)).max(initial=0) > _CORRELATED:
+        columns = _within(term_columns(plan, found[0]), codes)
+        if np.abs(columns.T @ _within(design.columns.matrix("sum")[:, others], codes)).max(initial=0) > _CORRELATED:
             warn(
                 f"{found[0].name!r} is correlated with other terms of the formula. MELD chooses features by plain "
                 f"correlation, so their effects can pass for its own. {_REMEDY}",

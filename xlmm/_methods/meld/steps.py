@@ -49,8 +49,8 @@ class Bootstrap(NamedTuple):
     critical: float
 
     def stable(self, values: np.ndarray) -> np.ndarray:
-        own = values[:, self.features][self.members]
-        return np.abs(own.mean(axis=0)) > self.critical * np.linalg.norm(self.root @ own, axis=0)
+        selected = values[:, self.features][self.members]
+        return np.abs(selected.mean(axis=0)) > self.critical * np.linalg.norm(self.root @ selected, axis=0)
 
 
 class Predictor(NamedTuple):
@@ -135,17 +135,17 @@ def make_problem(
     by_term = [term_columns(plan, term) for term in plan.terms]
     x = np.hstack(by_term)
     informed = np.array([informs(column, codes) for column in x.T])
-    made = [_subject(design, y, np.flatnonzero(codes == s), x, own) for s, own in enumerate(informed.T)]
+    made = [_subject(design, y, np.flatnonzero(codes == s), x, informs) for s, informs in enumerate(informed.T)]
     subjects, counts = [subject for subject, _ in made], np.array([count for _, count in made])
     # A subject who lacks a feature gets the others' level, which adds little to the intercepts of a component.
     level = np.sum([subject.mean for subject in subjects], axis=0) / np.maximum((counts > 0).sum(axis=0), 1)
-    subjects = [own._replace(mean=np.where(count > 0, own.mean, level)) for own, count in zip(subjects, counts)]
+    subjects = [one._replace(mean=np.where(count > 0, one.mean, level)) for one, count in zip(subjects, counts)]
     has = counts >= FEWEST_TRIALS
     owners = np.repeat(np.arange(len(by_term)), [columns.shape[1] for columns in by_term])
     predictors = [
-        Predictor(int(term), np.flatnonzero(own), has[own], _bootstraps(has[own], settings, seed))
-        for term, own in zip(owners, informed)
-        if own.sum() >= FEWEST_SUBJECTS
+        Predictor(int(term), np.flatnonzero(informs), has[informs], _bootstraps(has[informs], settings, seed))
+        for term, informs in zip(owners, informed)
+        if informs.sum() >= FEWEST_SUBJECTS
     ]
     kept = informed.sum(axis=1) >= FEWEST_SUBJECTS
     subjects = [subject._replace(x=subject.x[:, kept]) for subject in subjects]
@@ -174,13 +174,13 @@ def evaluate(problem: Problem, orders: np.ndarray) -> list[Outcome]:
     ends = np.cumsum([len(reduction.maps) for reduction in reductions])
     outcomes = []
     for reduction, end in zip(reductions, ends):
-        own = slice(end - len(reduction.maps), end)
+        rows = slice(end - len(reduction.maps), end)
         weighted = reduction.singular_values[:, None] * reduction.maps
         stat = np.zeros(reduction.stable.shape)
-        stat[:, reduction.features] = [_combine(np.nan_to_num(term[own]).T @ weighted) for term in t]
+        stat[:, reduction.features] = [_combine(np.nan_to_num(term[rows]).T @ weighted) for term in t]
         stat[~reduction.stable] = 0  # components are shared, so other terms' features have weights too
-        per_component = np.array([_combine(term[own].T) for term in t])
-        outcomes.append(Outcome(reduction, per_component, stat, int(failed[own].sum())))
+        per_component = np.array([_combine(term[rows].T) for term in t])
+        outcomes.append(Outcome(reduction, per_component, stat, int(failed[rows].sum())))
     return outcomes
 
 
@@ -189,7 +189,7 @@ def corrected_p(stat: np.ndarray, maxima: np.ndarray) -> np.ndarray:
     size = np.abs(stat)
     pool = np.column_stack([np.nan_to_num(size).max(axis=1), maxima])  # the true data are one of the arrangements
     counter = Counter(pool.shape[1], exact=True)
-    return minimum_p(np.array([counter.against(*own) for own in zip(size, pool)]), pool, counter)
+    return minimum_p(np.array([counter.against(*pair) for pair in zip(size, pool)]), pool, counter)
 
 
 def correlations(problem: Problem, orders: np.ndarray) -> np.ndarray:
@@ -209,9 +209,9 @@ def disagreement(problem: Problem, z: np.ndarray) -> np.ndarray:
     out = np.zeros(len(problem.hypotheses))
     precision = np.sqrt(np.maximum(np.bincount(problem.codes) - 3.0, 0))
     for predictor, values in zip(problem.predictors, z):
-        own = values[predictor.subjects]
-        mean = own.sum(axis=0) / np.maximum(predictor.has.sum(axis=0), 1)
-        spread = (own - mean) * predictor.has * precision[predictor.subjects, None]
+        maps = values[predictor.subjects]
+        mean = maps.sum(axis=0) / np.maximum(predictor.has.sum(axis=0), 1)
+        spread = (maps - mean) * predictor.has * precision[predictor.subjects, None]
         out[predictor.term] += np.linalg.eigvalsh(spread @ spread.T)[-1]
     return out
 
@@ -230,10 +230,10 @@ def _subject(
     values -= mean
     values[missing] = 0
     norm = np.sqrt(np.einsum("ij,ij->j", values, values))
-    own = np.where(informed, x[trials] - x[trials].mean(axis=0), 0)
-    own /= np.where(informed, np.linalg.norm(own, axis=0), 1)
+    centred = np.where(informed, x[trials] - x[trials].mean(axis=0), 0)
+    centred /= np.where(informed, np.linalg.norm(centred, axis=0), 1)
     inverse = np.divide(1, norm, out=np.zeros_like(norm), where=(norm > 0) & (counts >= FEWEST_TRIALS))
-    return Subject(trials, own.astype(y.dtype), values.astype(y.dtype), first + mean, inverse), counts
+    return Subject(trials, centred.astype(y.dtype), values.astype(y.dtype), first + mean, inverse), counts
 
 
 def _bootstraps(has: np.ndarray, settings: Settings, seed: int) -> list[Bootstrap]:
@@ -260,16 +260,16 @@ def _reduce(problem: Problem, z: np.ndarray, order: np.ndarray) -> Reduction:
     settings, stable = problem.settings, np.zeros((len(problem.hypotheses), z.shape[2]), bool)
     masked = []
     for predictor, values in zip(problem.predictors, z):
-        own = values[predictor.subjects].astype(float)
+        weights = values[predictor.subjects].astype(float)
         if settings.tfce:
-            own = tfce_maps(own, problem.graph, settings.e, settings.h)
-        keep = np.zeros(own.shape[1], bool)
+            weights = tfce_maps(weights, problem.graph, settings.e, settings.h)
+        keep = np.zeros(weights.shape[1], bool)
         for bootstrap in predictor.bootstraps:
-            keep[bootstrap.features] = bootstrap.stable(own)
+            keep[bootstrap.features] = bootstrap.stable(weights)
         stable[predictor.term] |= keep
-        masked.append((own, keep))
+        masked.append((weights, keep))
     features = np.flatnonzero(stable.any(axis=0))
-    stacked = np.vstack([own[:, features] * keep[features] for own, keep in masked])
+    stacked = np.vstack([values[:, features] * keep[features] for values, keep in masked])
     _, singular_values, maps = np.linalg.svd(stacked, full_matrices=False)
     rank = np.count_nonzero(singular_values > 1e-6 * singular_values.max(initial=0))
     maps = maps[:rank]

@@ -47,13 +47,13 @@ def split_design(design: Design, by: str) -> Stages:
     values = [v.values.codes if isinstance(v, Factor) else v for v in design.columns.values]
     between = {i for i, v in enumerate(values) if np.array_equal(v, v[first][subjects.codes])}
     inner, names = _part_of(design.columns, set(range(len(values))) - between)
-    own: list[int] = []
+    within: list[int] = []
     unit = inner / np.linalg.norm(inner, axis=0)
     for j in range(inner.shape[1]):
-        own += [j] * int(np.linalg.matrix_rank(unit[:, [*own, j]], tol=1e-9) > len(own))
-    w, upper = np.linalg.qr(inner[:, own])
+        within += [j] * int(np.linalg.matrix_rank(unit[:, [*within, j]], tol=1e-9) > len(within))
+    w, upper = np.linalg.qr(inner[:, within])
     factor = GroupingFactor(
-        by, subjects.codes, subjects.levels, inner[:, own], [names[j] for j in own], [(0, len(own))]
+        by, subjects.codes, subjects.levels, inner[:, within], [names[j] for j in within], [(0, len(within))]
     )
     coding = replace(design.coding, groups={by: len(first)})
     u = _part_of(design.columns, between)[0][first]
@@ -113,11 +113,11 @@ def fit_two_stage(stages: Stages, y: np.ndarray) -> Maps:
         members = np.flatnonzero(pattern.ravel() == i)
         if _leaves_df(stages, present):
             status[members] = np.where(squares[members] > 0, Status.NO_RESIDUAL_VARIANCE, Status.ALL_ZERO)
-            own, spread, nu = _second_stage(stages, gamma[members][:, present], stages.u[present])
+            fitted, spread, nu = _second_stage(stages, gamma[members][:, present], stages.u[present])
             varies = np.trace(spread, axis1=1, axis2=2) > 1e-26 * squares[members]
             members = members[varies]
             covariance[members], df[members], status[members] = spread[varies], nu, Status.FITTED
-            for name, values in own.items():
+            for name, values in fitted.items():
                 maps[name][members] = values[varies]
     maps |= _tests(stages, maps, df) | _spread_of_effects(stages, covariance)
     n_obs = counts.sum(axis=1)
@@ -140,9 +140,9 @@ def _first_stage(stages: Stages, y: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     gamma = np.full((y.shape[1], len(subjects.levels), stages.w.shape[1]), np.nan)
     counts, rss = np.zeros(gamma.shape[:2], dtype=int), np.zeros(y.shape[1])
     for g in range(len(subjects.levels)):
-        own = subjects.codes == g
-        w, values = stages.w[own], y[design.rows[own]] - design.offset[own, None]
-        w, values = w * design.sparse.root[own, None], values * design.sparse.root[own, None]
+        trials = subjects.codes == g
+        w, values = stages.w[trials], y[design.rows[trials]] - design.offset[trials, None]
+        w, values = w * design.sparse.root[trials, None], values * design.sparse.root[trials, None]
         present = ~np.isnan(values)
         complete = present.all()
         values[~present] = 0
@@ -196,12 +196,12 @@ def _second_stage(stages: Stages, gamma: np.ndarray, u: np.ndarray) -> tuple[Map
     a, b = np.triu_indices(gamma.shape[2])
     steps = np.einsum("fjm,fkm->fmjk", roots[:, :, a], roots[:, :, b]) / np.sqrt(df * (1 + (a == b)))[:, None, None]
     spread = np.tensordot(steps + steps.swapaxes(2, 3), effect_on_vcov, 2)
-    own = {
+    maps = {
         "beta": np.tensordot(gamma, weights, ([1, 2], [1, 2])),
         "vcov": np.tensordot(covariance, effect_on_vcov, 2),
         "vcov_spread": np.pad(spread, ((0, 0), (0, 1), (0, 0), (0, 0))),
     }
-    return own, covariance, df
+    return maps, covariance, df
 
 
 def _within_widths(stages: Stages, weights: np.ndarray) -> list[int]:

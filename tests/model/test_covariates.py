@@ -68,6 +68,14 @@ def test_each_feature_is_fitted_with_its_own_values(data, formula, options):
         assert_alike(fit.isel(place), data.isel(place).lmm.fit(formula, **options), MAPS)
 
 
+@pytest.mark.parametrize("random", ["(1|subject) + (1|item)", "(1 + a|subject)"])
+def test_many_levels_that_are_alike_share_their_sums(random):
+    data = crossed(shape={"time": 10}, n_subjects=40, n_items=3, lost=0.01)
+    data = data.assign_coords(z=(data.dims, np.random.default_rng(1).normal(size=data.shape)))
+    fit = data.lmm.fit(f"~ a * z + {random}")
+    assert_alike(fit.isel(time=3), data.isel(time=3).lmm.fit(f"~ a * z + {random}"), MAPS)
+
+
 def test_counts(data):
     counts, formula = (data > 1).where(data.notnull()) * 2, "~ a + scale(base) + (1|subject)"
     fit = counts.lmm.fit(formula, family="binomial", totals=3)

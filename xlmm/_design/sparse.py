@@ -74,10 +74,11 @@ class SparseDesign:
             return None
         return _grouped(a, b, rr, n, share=n_features > 8)
 
-    def unchecked_products(self, present: np.ndarray | None) -> Products:
-        """The same whatever X's rank, and with no sums made in advance, so that columns can be replaced."""
-        n = len(self.index) if present is None else int(np.count_nonzero(present))
-        return _grouped(*self._sums(present), n, share=False)
+    def unchecked_products(self, present: np.ndarray | None, n_features: int) -> Products:
+        """The same whatever X's rank, so that columns can be replaced."""
+        if present is None:
+            return self.complete
+        return _grouped(*self._sums(present), int(np.count_nonzero(present)), share=n_features > 8)
 
     def _sums(self, present: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if present is None:

@@ -61,17 +61,36 @@ class Stack(Design):
 
     def products(self, present: np.ndarray | None, n_features: int) -> Products:
         """Those of the shared columns. `stacks` has seen to it that X can be estimated."""
-        return self.sparse.unchecked_products(present) if self.own.size else self.sparse.products(present, n_features)
+        return (self.sparse.unchecked_products if self.own.size else self.sparse.products)(present, n_features)
 
     def each_products(self, shared: Products, members: np.ndarray) -> Iterator[tuple[Products, slice]]:
         """Each feature's cross-products in turn, written into one copy of the shared ones."""
         if not self.own.size:
             yield shared, slice(None)
             return
-        out, m, first = shared._replace(b=shared.b.copy(), rr=shared.rr.copy()), self.own.shape[1], len(shared.b)
-        for i, crossed in enumerate(np.ascontiguousarray(np.moveaxis(self.crossed[:-1, :, members], -1, 0))):
-            out.b[:, -m:], out.rr[:, -m:], out.rr[-m:] = crossed[:first], crossed[first:], crossed[first:].T
+        out = shared._replace(b=shared.b.copy(), rr=shared.rr.copy(), outer=shared.outer.copy())
+        m, first = self.own.shape[1], len(shared.b)
+        crossed = np.ascontiguousarray(np.moveaxis(self.crossed[:-1, :, members], -1, 0))
+        ends = _outer_ends(shared, crossed[:, :first])
+        b, columns, rows, outer = out.b[:, -m:], out.rr[:, -m:], out.rr[-m:].T, out.outer[:, -ends.shape[2] :]
+        for i, (by_level, rest, end) in enumerate(zip(crossed[:, :first], crossed[:, first:], ends)):
+            b[:], columns[:], rows[:], outer[:] = by_level, rest, rest, end
             yield out, slice(i, i + 1)
+
+
+def _outer_ends(shared: Products, own: np.ndarray) -> np.ndarray:
+    """Each feature's last columns of `Products.outer`, from its (feature, column of Z0, m) last columns of B."""
+    (n_features, _, m), width, size = own.shape, shared.a.shape[1], len(shared.rr)
+    lower = np.tri(size, dtype=bool)[-m:]
+    out = np.empty((n_features, len(shared.outer) // width**2, width, width, lower.sum()))
+    for c in range(out.shape[1]):
+        b = shared.b.reshape(-1, width, size)[shared.member == c]
+        last = own.reshape(n_features, -1, width, m)[:, shared.member == c]
+        sums = np.tensordot(last, b, (1, 0))  # (feature, i, own column, j, column)
+        sums[..., -m:] = np.einsum("fgia,fgjb->fiajb", last, last)
+        sums = sums.transpose(0, 1, 3, 2, 4)
+        out[:, c] = (sums + np.swapaxes(sums, 1, 2))[..., lower] / 2
+    return out.reshape(n_features, len(shared.outer), out.shape[-1])
 
 
 def stacks(varying: Varying, y: np.ndarray, raw: np.ndarray, values: np.ndarray) -> Iterator[tuple[np.ndarray, Stack]]:

@@ -209,9 +209,23 @@ def test_recordings_with_one_subject_code_are_one_subject(tmp_path):
     "picks", ["meg", "data", "all", "fnirs", "eyetrack", "planar1", ["meg", "eog"], [0, 3], -1, slice(1, 3)]
 )
 def test_picks_mean_what_they_mean_in_mne(picks):
-    names = ["MEG 0111", "MEG 0112", "MEG 0113", "Cz", "V", "S1_D1 hbo", "S1_D1 hbr", "size"]
-    own = epochs(names, ["mag", "grad", "grad", "eeg", "eog", "hbo", "hbr", "pupil"])
+    names = ["MEG 0111", "MEG 0112", "MEG 0113", "Cz", "V", "S1_D1 hbo", "S1_D1 hbr", "size", "R"]
+    own = epochs(names, ["mag", "grad", "grad", "eeg", "eog", "hbo", "hbr", "pupil", "ref_meg"])
     assert xlmm.from_mne(own, picks=picks)["channel"].values.tolist() == own.copy().pick(picks).ch_names
+
+
+def test_no_picks_are_refused():
+    with pytest.raises(ValueError, match="none of the 2 channels"):
+        xlmm.from_mne(epochs("ab"), picks=[])
+
+
+@pytest.mark.parametrize("column", ["Subject Name", "subj_num", "participants", "animal"])
+def test_a_column_names_the_subjects_if_it_can_mean_nothing_else(tmp_path, column):
+    (tmp_path / "study.csv").write_text(f"{column},sweep,tp,value\n" + "".join(
+        f"{name},{sweep},{4 * k},{k}.5\n" for name in ("cat", "dog") for sweep in (1, 2) for k in range(4)
+    ))  # fmt: skip
+    data = xlmm.read_epochs(tmp_path / "study.csv")
+    assert data.shape == (4, 4) and set(data["subject"].values) == ({"study"} if column == "animal" else {"cat", "dog"})
 
 
 @pytest.mark.parametrize(

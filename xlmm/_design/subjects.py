@@ -4,13 +4,20 @@ import re
 from collections.abc import Iterable
 
 _NUMBERED = r"s?(id|nr|no|num|number|code|name|label)?"
-_SUBJECT = re.compile(rf"(subject|subj|sub|participant|patient|person|animal|mouse|rat|monkey){_NUMBERED}")
+_SURELY = re.compile(rf"(subject|subj|sub|participant){_NUMBERED}")
+# As a grouping factor these are subjects. As a file's column they may be a diagnosis, or what a picture shows.
+_LIKELY = re.compile(rf"(patient|person|animal|mouse|rat|monkey){_NUMBERED}")
 _ITEM = re.compile(rf"(item|stimulus|stimuli|stim|word|sentence|image|picture){_NUMBERED}")
 
 
 def names_subjects(name: str) -> bool:
     """Whether labs use this name for their subjects, in any spelling."""
-    return _is(_SUBJECT, name)
+    return _is(_SURELY, name) or _is(_LIKELY, name)
+
+
+def surely_subjects(name: object) -> bool:
+    """Whether this name can mean nothing but subjects, so that a reader may take its column for them."""
+    return _is(_SURELY, str(name))
 
 
 def subject_candidates(factors: Iterable[str], coordinates: Iterable[str] = ()) -> list[str]:

@@ -52,8 +52,8 @@ _FNIRS = r"hb[or]|fnirs_.*"
 BRAIN = re.compile(rf"eeg|csd|mag|grad|ecog|seeg|dbs|{_FNIRS}")
 _GROUPS = {
     "all": ".*",
-    "data": BRAIN.pattern,
-    "data_or_ica": BRAIN.pattern,
+    "data": f"{BRAIN.pattern}|ref_meg",
+    "data_or_ica": f"{BRAIN.pattern}|ref_meg",
     "meg": "mag|grad",
     "fnirs": _FNIRS,
     "eyetrack": "eyegaze|pupil",
@@ -120,9 +120,11 @@ def pick(data: xr.DataArray, picks: Picks, source: str, *, numbers_are_names: bo
         raise ValueError(f"{source} has no channels to pick from; its dimensions are {examples(data.dims)}.")
     size = data.sizes["channel"]
     wanted = list(range(size)[picks]) if isinstance(picks, slice) else _listed(picks)
+    if not wanted:
+        raise ValueError(f"picks={picks!r} chooses none of the {size} channels of {source}. Leave it out to keep all.")
     matches = [_picked(data, word) for word in wanted]
     as_names = numbers_are_names and not isinstance(picks, slice) and np.any(matches)
-    if wanted and not as_names and all(isinstance(one, Integral) and not isinstance(one, bool) for one in wanted):
+    if not as_names and all(isinstance(one, Integral) and not isinstance(one, bool) for one in wanted):
         if not all(-size <= one < size for one in wanted):
             raise ValueError(f"{source} has {size} channels, counted from 0, so it lacks some of {examples(wanted)}.")
         return keep_channels(data, np.isin(np.arange(size), np.mod(wanted, size)))

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from xlmm._design.cells import CODE, GAPS, as_typed, is_number, stray_text
+from xlmm._design.subjects import surely_subjects
 from xlmm._io.messages import examples
-from xlmm._io.names import names_subject
 from xlmm._schema.storable import as_text as label
 from xlmm._warnings import warn
 
@@ -44,7 +44,7 @@ def convert(name: str, cells: Sequence[str], decimal: str | None, source: str) -
         if len(filled) == len(cells):
             return np.array([cell.casefold() == "true" for cell in cells])
         return np.array([None if _is_blank(cell) else cell.capitalize() for cell in cells], dtype=object)
-    if names_subject(name):
+    if surely_subjects(name):
         cells = [re.sub(r"^(\d+)[.,]0$", r"\1", cell) for cell in cells]
     elif (filled or set(cells) <= MISSING) and not any(map(CODE.fullmatch, filled)):
         marks = decimal_marks(filled)
@@ -84,7 +84,7 @@ def warn_of_slips(table: pd.DataFrame, source: str) -> None:
     for name, column in table.items():
         if column.dtype.kind != "O":
             continue
-        codes = names_subject(name) or any(CODE.fullmatch(str(cell)) for cell in column.unique())
+        codes = surely_subjects(name) or any(CODE.fullmatch(str(cell)) for cell in column.unique())
         if not codes and (problem := stray_text(column)):
             warn(f"{source}: {problem}, so a model would treat it as a factor. Correct or empty such cells.")
         elif groups := _look_alikes(column):

@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from xlmm._design.subjects import surely_subjects
 from xlmm._io.messages import MissingFileError, examples
 from xlmm._warnings import warn
 
 PathLike = str | os.PathLike[str]
 
-_SUBJECT = re.compile(r"(subject|subj|sub|participant)(id|nr|no|number|code)?")
 _BIDS_ENTITIES = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
 RECORDING_KEYS = tuple(_BIDS_ENTITIES.values())
 
@@ -22,13 +22,9 @@ def plain(name: object) -> str:
     return re.sub(r"[\W_]+", "", str(name).casefold())
 
 
-def names_subject(name: object) -> bool:
-    return _SUBJECT.fullmatch(plain(name)) is not None
-
-
 def subject_column(columns: Iterable[object]) -> str | None:
     """The column that holds subjects: `subject` itself, else the first usual name for it."""
-    found = [str(name) for name in columns if names_subject(name)]
+    found = [str(name) for name in columns if surely_subjects(name)]
     return min(found, key=lambda name: (name != "subject", plain(name) != "subject"), default=None)
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xlmm._design.subjects import surely_subjects
 from xlmm._io.messages import examples
-from xlmm._io.names import names_subject, plain
+from xlmm._io.names import plain
 from xlmm._warnings import warn
 
 _NUMBER = r"(id|nr|no|num|number|idx|index|n)?"
-_COUNTER = re.compile(rf"(trial|epoch|segment){_NUMBER}")
-_IDENTIFIER = re.compile(rf"(trial|epoch|segment|session|run|block){_NUMBER}|item")
+_COUNTER = re.compile(rf"(trial|epoch|segment|sweep){_NUMBER}")
+_IDENTIFIER = re.compile(rf"(trial|epoch|segment|sweep|session|run|block){_NUMBER}|item")
 # These describe trials, and trial numbers often start again at each of their levels.
 _OF_TRIALS = re.compile(
     r".*(cond|group|type|stim|word|task|event|item|categ|congru|target|prime|cue|list|session|block|file|recording"
@@ -32,7 +33,7 @@ ELECTRODE = re.compile(r"(?i)(fp|af|fc|ft|cp|tp|po|[fctpoi])(z|[1-9]|10)")
 
 
 def identifies(name: str) -> bool:
-    return names_subject(name) or name == ".id" or _IDENTIFIER.fullmatch(plain(name)) is not None
+    return surely_subjects(name) or name == ".id" or _IDENTIFIER.fullmatch(plain(name)) is not None
 
 
 def codes_of(columns: Sequence[Any], length: int) -> np.ndarray:

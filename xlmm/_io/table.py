@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xlmm._design.subjects import surely_subjects
 from xlmm._io.columns import MISSING, convert, decimal_marks, is_number, label, tidy, whole
 from xlmm._io.messages import examples, optional, parsing
-from xlmm._io.names import names_subject
 from xlmm._warnings import warn
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm")
@@ -147,7 +147,7 @@ def _text_cells(path: Path, text: str) -> tuple[pd.DataFrame, str]:
             "Copy or export it again."
         )
     # Signals are left to pandas' own parser: as text, a large table would take many times the memory.
-    signals = {j for j, name in enumerate(names) if not names_subject(name) and _plain_floats(body, j)}
+    signals = {j for j, name in enumerate(names) if not surely_subjects(name) and _plain_floats(body, j)}
     columns = range(max(len(names), widths.max()))
     with parsing(path, "a table"), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)

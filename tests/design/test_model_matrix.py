@@ -33,7 +33,7 @@ I(x > 0 & z < 3 | late); I(late == TRUE); I(late == F); I(late * x); I(a != "lo"
 ifelse(b == "r", 0.5, -0.5); ifelse(x > 0, "up", "down"); ifelse(late, x, z); pmax(x, 0); pmin(x, z - 2, 1)
 as.numeric(a); as.numeric(factor(code)); as.integer(late); as.numeric(as.character(factor(code))); cbind(x, z)
 cut(z, 3); cut(z, c(0, 2, 5)); cut(code, c(2, 4, 16), include.lowest=TRUE); cut(code, c(2, 8, 20), right=FALSE)
-round(z); floor(x); ceiling(x); sign(x); tanh(x)
+round(z); floor(x); ceiling(x); sign(x); tanh(x); (x > 0); (a == "lo") * b; ((x + 1) >= z) * b; (code != 8)
 """
 IDIOMS = [text.strip() for text in R_IDIOMS.replace("\n", ";").split(";") if text]
 

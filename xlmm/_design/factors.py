@@ -227,6 +227,8 @@ def _as_numeric(_: State, x: Any) -> np.ndarray:
 
 def _r_contrasts(kind: str) -> Callable[..., np.ndarray]:
     def matrix(_: State, n: Any, base: Any = 1) -> np.ndarray:
+        if np.ndim(n) and len(set(n)) < len(n):
+            raise TypeError("it takes a number of levels; to code a factor, write C(f, contr.sum) or the like")
         check_width(count := int(n) if np.ndim(n) == 0 else len(n))
         if kind == "treatment":
             return np.delete(np.eye(count), _position(base, count), axis=1)

@@ -19,6 +19,8 @@ _ADVICE = {
     "{": "Write I(...) in place of braces.",
     "::": "Leave the package's name out.",
     "~": "A formula has one ~, outside all parentheses.",
+    "#": "Leave the comment out.",
+    **dict.fromkeys("<>=!&", "Put I() around a comparison or logic, as in I(x > 0)."),
 }
 _OPERATORS = {"+", "-", "*", ":", "/", "^", "**", "%in%", "(", ")"}
 
@@ -101,10 +103,11 @@ def unquote(name: str) -> str:
 
 
 def _tokens(formula: str) -> list[str]:
-    """Names, numbers and operators; a function call is one token, as typed."""
+    """Names, numbers and operators; a function call is one token, as typed, and so is a comparison in parentheses."""
     matches = list(_TOKEN.finditer(formula))
     tokens: list[str] = []
     depth, call_depth, call_start = 0, -1, 0
+    opened: list[tuple[int, int]] = []  # where each open parenthesis lies among the tokens and in the text
     for position, match in enumerate(matches):
         token = match[1]
         if token == "(" and call_depth < 0 and tokens and re.fullmatch(rf"(?:{PACKAGE})?(?:{NAME})", tokens[-1]):
@@ -116,6 +119,12 @@ def _tokens(formula: str) -> list[str]:
             raise ValueError(f"The formula's parentheses are more than {_MAX_DEPTH} deep, which is the limit.")
         if call_depth < 0:
             tokens.append(token)
+            if token == "(":
+                opened.append((len(tokens) - 1, match.start()))
+            elif token == ")":
+                first, start = opened.pop()
+                if (inside := set(tokens[first:])) & set("<>=") and not inside & {"|", "||", "~"}:
+                    tokens[first:] = ["I" + formula[start : match.end()]]
         elif depth == call_depth:
             tokens[-1], call_depth = formula[call_start : match.end()], -1
     if depth:
@@ -205,5 +214,6 @@ def _part(tokens: list[str], formula: str) -> Part:
             grammar.append(token)
         else:
             advice = _ADVICE.get(token, "Put backticks around an odd name, and I() around arithmetic.")
+            advice += "" if token.isascii() else " If it was pasted from a document, type the operator or quote again."
             raise ValueError(f"Cannot read {token!r} in the formula {formula!r}. {advice}")
     return Part(" ".join(grammar), tuple(text for _, text in variables.values()))

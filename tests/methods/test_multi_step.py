@@ -77,9 +77,10 @@ def test_likelihood_ratios_match_statsmodels(steps, patients):
 def test_small_groups_are_named_and_own_comparisons_are_made(patients):
     power = patients["P0"].isel(channel=[0, 1, 2, 3, 4])
     with pytest.warns(UserWarning) as caught:
-        steps = xlmm.multi_step(power, FORMULA, **OPTIONS)
+        steps = xlmm.multi_step(power, FORMULA, **OPTIONS | {"group_alpha": 1e-4})
     messages = " ".join(str(warning.message) for warning in caught)
-    assert "['category: house'] have one channel" in messages and "cannot fall below 0.125" in messages
+    assert "['category: house'] have one channel" in messages and "only 4 levels of 'channel'" in messages
+    assert f"cannot fall below {1 / (OPTIONS['n_resamples'] + 1):.3g}" in messages
     assert list(steps.groups) == ["category: face"] and steps.comparisons.empty
     pair = ("~ category + (1|channel)", "~ category")
     with pytest.warns(UserWarning, match="could not be compared.*'age'"):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xlmm._correction.options import check_alpha
 from xlmm._correction.pvalues import Counter
 from xlmm._correction.result import build_result
 from xlmm._methods.intracranial.clusters import (
@@ -20,7 +21,7 @@ from xlmm._methods.intracranial.clusters import (
     term_tests,
 )
 from xlmm._methods.intracranial.flip_null import flip_null, observe, prepare_flips
-from xlmm._methods.intracranial.options import Settings, check_alpha, describe, selection_for, spanned_dims
+from xlmm._methods.intracranial.options import Settings, describe, selection_for, spanned_dims
 from xlmm._methods.intracranial.published_null import PUBLISHED, check_published, published_null
 from xlmm._model.families import family_of
 from xlmm._model.fit import build_fit

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._correction.options import check_alpha
 from xlmm._design.coding import Coding
 from xlmm._design.design import build_design
 from xlmm._design.formula import fixed_part, parse
@@ -14,7 +15,6 @@ from xlmm._design.table import trial_table
 from xlmm._design.weights import by_name
 from xlmm._methods.intracranial.alternatives import COLUMNS, compare_models, table_one
 from xlmm._methods.intracranial.cbpt import cbpt
-from xlmm._methods.intracranial.options import check_alpha
 from xlmm._methods.intracranial.stacking import Recordings, name_channels, stack_named
 from xlmm._model.maps import default_terms
 from xlmm._resampling import draws

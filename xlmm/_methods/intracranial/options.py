@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,13 +29,6 @@ class Settings(NamedTuple):
     reml: bool
     family: str
     across_channels: bool
-
-
-def check_alpha(alpha: Any, name: str = "alpha") -> float:
-    """Refuse anything but a significance level."""
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise ValueError(f"{name}={alpha!r} is not a significance level. Pass a number between 0 and 1, such as 0.05.")
-    return float(alpha)
 
 
 def spanned_dims(data: xr.DataArray, dim: str, over: str | Sequence[str] | None, adjacency: Any) -> list[str]:

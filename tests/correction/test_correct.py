@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 import xlmm
 from tests.designs import crossed, paired
-from xlmm._correction.catalogue import CORRECTIONS
+from xlmm._correction.catalogue import CORRECTIONS, added_by
 from xlmm._correction.corrector import Corrector
 from xlmm._correction.methods import Observed
 from xlmm._correction.pvalues import Counter
@@ -193,7 +193,7 @@ def test_arrays_get_the_p_of_a_labelled_null(null, method):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_coordinate_is_refused_only_where_the_result_needs_its_name(null, method):
     own = set(null.lmm.correct(method).data_vars)
-    assert own - set(null.data_vars) <= reserved("result", method, "adjacency", dims=null.dims)
+    assert own - set(null.data_vars) <= reserved("result", *added_by([method], True), dims=null.dims)
     for name in ("mass", "threshold", "p_uncorrected", "observed_max", "neighbours_time", "weight"):
         labelled = null.isel(resample=slice(5)).assign_coords({name: ("time", np.arange(12.0))})
         if name in own:

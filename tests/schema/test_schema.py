@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import xlmm
+from xlmm._correction import catalogue
 from xlmm._schema.layout import BAND, has_band, reserved, stamp, unless_taken
 from xlmm._schema.variables import ATTRIBUTES, KINDS, TELLING, VARIABLES
 
@@ -57,7 +58,7 @@ def outputs(eeg, null):
         (counts.lmm.fit(FORMULA, family="binomial", totals=np.full(len(eeg), 2)), ["glmm", "totals"]),
         (np.exp(eeg.isel(time=[0, 1]) / eeg.std()).lmm.fit(FORMULA, family="gamma"), ["glmm", "shape"]),
         (eeg.lmm.two_stage("~ condition + (1|subject)"), ["two_stage"]),
-        *((result, [name, "adjacency"]) for name, result in null.lmm.correct(CORRECTIONS).items()),
+        *((result, catalogue.added_by([name], True)) for name, result in null.lmm.correct(CORRECTIONS).items()),
         (eeg.lmm.cbpt(FORMULA, n_resamples=9, seed=0), ["cbpt", "adjacency"]),
         (eeg.lmm.meld(FORMULA, n_resamples=2, seed=0), ["meld", "adjacency"]),
         (xlmm.compare_latencies(*groups, "~ condition", n_resamples=9, seed=0), []),
@@ -72,7 +73,7 @@ def test_what_is_returned_is_in_the_schema(eeg, outputs):
             variable.name: variable
             for variable in VARIABLES
             if (variable.kind in earlier and variable.carried)
-            or (variable.kind == kind and (not variable.only or set(variable.only) & set(added_by)))
+            or (variable.kind == kind and variable.comes_with(added_by))
         }
         for name, values in dataset.data_vars.items():
             variable = allowed[re.sub("^neighbours_.*", "neighbours_<dim>", name)]

@@ -5,9 +5,9 @@ The command line imports this module for its help, so the code that needs numba 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
     from xlmm._correction.methods import Procedure
     from xlmm._correction.options import Options
+
+# What a significant p vouches for: an effect somewhere, one at that feature, a share of the findings, or nothing.
+Guarantee = Literal["region", "feature", "rate", "none"]
 
 
 def _tfce(options: Options, template: xr.DataArray, graph: Any) -> Procedure:
@@ -59,14 +62,21 @@ class Correction:
     sentence: str  # for the methods paragraph; its fields are the options, `thresholds` and `source`
     procedure: Callable[[Options, xr.DataArray, Any], Procedure] = _pointwise
     options: tuple[str, ...] = ("p_values",)  # those of its own
+    variables: tuple[str, ...] = ("p_uncorrected",)  # what it adds to a result, beside any maxima
     needs_graph: bool = False
     maximum: str | None = None  # what `null_max` holds, if each resample is reduced to one value
     adjust: Callable[[np.ndarray], np.ndarray] | None = None  # from one family's own p-values to corrected ones
+    guarantee: Guarantee = "feature"
 
     @property
     def pointwise(self) -> bool:
         """Whether it starts from each feature's own p."""
         return self.procedure is _pointwise
+
+    @property
+    def adds(self) -> tuple[str, ...]:
+        """Its result's variables, beside those of every result."""
+        return self.variables + ("null_max", "observed_max") * bool(self.maximum)
 
     @property
     def across_terms(self) -> str:
@@ -78,7 +88,14 @@ class Correction:
 
 _FAMILY_WISE = "The family-wise error rate was controlled by "
 _FALSE_DISCOVERY = "The false discovery rate (FDR) was controlled by "
-_MAX = Correction("max-T", _FAMILY_WISE + "the step-down maximum statistic", _step_down, (), False, "largest statistic")
+_MAX = Correction(
+    "max-T",
+    _FAMILY_WISE + "the step-down maximum statistic",
+    _step_down,
+    options=(),
+    variables=(),
+    maximum="largest statistic",
+)
 
 CORRECTIONS = {
     "tfce": Correction(
@@ -87,8 +104,10 @@ CORRECTIONS = {
         "enhanced value of each resample",
         _tfce,
         options=("e", "h"),
+        variables=("tfce",),
         needs_graph=True,
         maximum="largest TFCE value",
+        guarantee="region",
     ),
     "cluster": Correction(
         "cluster mass",
@@ -96,14 +115,17 @@ CORRECTIONS = {
         "each resample",
         _cluster_mass,
         options=("threshold", "mass"),
+        variables=("cluster", "mass", "threshold"),
         needs_graph=True,
         maximum="largest cluster mass",
+        guarantee="region",
     ),
     "depth": Correction(
         "cluster depth",
         _FAMILY_WISE + "cluster depth tests along {along}, with clusters beyond {thresholds}",
         _cluster_depth,
         options=("threshold", "along"),
+        variables=("cluster", "threshold"),
     ),
     "max": _MAX,
     "stepdown": replace(_MAX, title="step-down max-T"),
@@ -111,15 +133,30 @@ CORRECTIONS = {
         "FDR",
         _FALSE_DISCOVERY + "Benjamini and Hochberg's procedure on {source}",
         adjust=adjustments.benjamini_hochberg,
+        guarantee="rate",
     ),
     "fdr_by": Correction(
         "FDR under any dependence",
         _FALSE_DISCOVERY + "Benjamini and Yekutieli's procedure on {source}",
         adjust=adjustments.benjamini_yekutieli,
+        guarantee="rate",
     ),
     "holm": Correction("Holm", _FAMILY_WISE + "Holm's procedure on {source}", adjust=adjustments.holm),
     "bonferroni": Correction(
         "Bonferroni", _FAMILY_WISE + "Bonferroni's correction of {source}", adjust=adjustments.bonferroni
     ),
-    "none": Correction("uncorrected", "No correction for the number of features was applied to {source}"),
+    "none": Correction(
+        "uncorrected", "No correction for the number of features was applied to {source}", guarantee="none"
+    ),
 }
+
+
+def guarantee_of(result: xr.Dataset) -> Guarantee:
+    """What a result's p vouches for. The methods that have no record here test regions."""
+    record = CORRECTIONS.get(result.attrs.get("correction", ""))
+    return record.guarantee if record else "region"
+
+
+def added_by(methods: Iterable[str], has_graphs: bool) -> list[str]:
+    """What `check_names` must be told of these corrections' results."""
+    return [name for method in methods for name in CORRECTIONS[method].adds] + ["adjacency"] * has_graphs

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._adjacency.graphs import product, resolve
+from xlmm._correction.catalogue import CORRECTIONS, added_by
 from xlmm._correction.components import tfce_maps
 from xlmm._correction.corrector import Corrector, graphs_for
 from xlmm._correction.methods import Observed, Tally
@@ -151,13 +152,14 @@ def _enhance(maps: np.ndarray, graph: Any, n_dims: int, e: float, h: float) -> n
 def correct_on(null: xr.Dataset, methods: list[str], options: Options, graphs: dict[str, Any]) -> dict[str, xr.Dataset]:
     """`correct`, once its options are checked and its graphs, in the order of the features, are built."""
     dims = feature_dims(null)
-    check_names(null, dims, "result", *methods, *["adjacency"] * bool(graphs))
+    check_names(null, dims, "result", *added_by(methods, bool(graphs)))
     null = in_order(null)
     terms, tail = [str(term) for term in null.variables["term"].values], TAILS[options.tail]
     if tail:
         _check_direction(terms, widths_of(null))
     counter = counter_of(null)
-    per_resample = 8 + (32 * null.sizes[options.along] if "depth" in methods else 0)
+    keeps_lines = any("along" in CORRECTIONS[name].options for name in methods)
+    per_resample = 8 + (32 * null.sizes[options.along] if keeps_lines else 0)
     require_memory(3 * per_resample * counter.n_resamples * len(terms), "This correction", "Use fewer resamples.")
     template = null["stat"].isel(term=0, drop=True)
     correctors = {name: Corrector(name, options, template, graphs) for name in methods}

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xlmm._adjacency.graphs import from_variables, product
+from xlmm._correction.catalogue import guarantee_of
 from xlmm._correction.components import cluster_labels
 from xlmm._correction.options import check_alpha
 from xlmm._model.families import family_of
@@ -77,7 +78,7 @@ def _numbered(result: xr.Dataset, dims: list[str], flat: dict[str, np.ndarray], 
     if not significant.any():
         return significant.astype(int)
     graph = product(list(from_variables(result, dims).values()))
-    if "cluster" not in flat or result.attrs["correction"] == "depth":
+    if "cluster" not in flat or guarantee_of(result) != "region":
         return cluster_labels(np.where(significant, np.where(flat["stat"] < 0, -1, 1), 0), graph)
     # A cluster that was tested as a whole stays one row, and apart from those that it touches.
     tested = np.nan_to_num(flat["cluster"]).astype(np.int64)

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from xlmm._correction.catalogue import added_by
 from xlmm._correction.correct import correct_on
 from xlmm._correction.corrector import graphs_for
 from xlmm._correction.options import Options, check_methods
@@ -81,7 +82,7 @@ def test(
     )
     graphs = graphs_for(methods, data, dims, adjacency)
     check_names(data, dims, "null")
-    check_names(data, dims, "result", *methods, *["adjacency"] * bool(graphs))
+    check_names(data, dims, "result", *added_by(methods, bool(graphs)))
     hypotheses = untestable.asked(prepared.design.coding, terms)
     prepared = weighed(prepared)
     plan = make_plan(prepared.design, untestable.to_resample(hypotheses), generalize_over)

@@ -54,7 +54,7 @@ def feature_coords(source: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]) 
 
 def reserved(kind: str, *added_by: str, dims: Iterable[Hashable] = ()) -> set[str]:
     """The names that a Dataset of this kind takes for itself, with these methods or options and feature dimensions."""
-    variables = [v for v in VARIABLES if v.kind == kind and (not v.only or not set(v.only).isdisjoint(added_by))]
+    variables = [v for v in VARIABLES if v.kind == kind and v.comes_with(added_by)]
     names = {name for variable in variables for name in (variable.name, *variable.dims)} - {"<dim>"}
     patterns = {name for name in names if "<dim>" in name}
     return (names - patterns).union(TELLING, (name.replace("<dim>", str(dim)) for name in patterns for dim in dims))

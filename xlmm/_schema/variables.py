@@ -1,5 +1,6 @@
 """Every kind of Dataset that xlmm returns, with its variables and attributes. docs/format.md gives their meanings."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 # Each kind, and what makes it.
@@ -25,6 +26,10 @@ class Variable(NamedTuple):
     features: bool  # whether it also runs over the feature dimensions
     carried: bool  # from a fit to its null, and from there to the result
     only: tuple[str, ...]  # the methods or options that add it; without any, every Dataset of the kind has it
+
+    def comes_with(self, added_by: Iterable[str]) -> bool:
+        """Whether these methods or options add it. A correction's record asks for its variables by their names."""
+        return not self.only or not {self.name, *self.only}.isdisjoint(added_by)
 
 
 def _rows(
@@ -60,13 +65,11 @@ VARIABLES = (
     *_rows("null", "q_mean", "term resampled", features=False, carried=True),
     *_rows("null", "estimate lower upper", "term", carried=True, only="band"),
     *_rows("result", "stat p", "term"),
-    *_rows("result", "tfce", "term", only="tfce"),
-    *_rows("result", "cluster", "term", only="cluster depth cbpt"),
-    *_rows("result", "mass", "term", only="cluster"),
-    *_rows("result", "threshold", "term", features=False, only="cluster depth"),
-    *_rows("result", "p_uncorrected", "term", only="fdr fdr_by holm bonferroni none"),
-    *_rows("result", "null_max", "term resample", features=False, only="tfce cluster max stepdown cbpt meld"),
-    *_rows("result", "observed_max", "term", features=False, only="tfce cluster max stepdown cbpt meld"),
+    *_rows("result", "tfce mass p_uncorrected", "term", only="correction"),
+    *_rows("result", "cluster", "term", only="correction cbpt"),
+    *_rows("result", "threshold", "term", features=False, only="correction"),
+    *_rows("result", "null_max", "term resample", features=False, only="correction cbpt meld"),
+    *_rows("result", "observed_max", "term", features=False, only="correction cbpt meld"),
     *_rows("result", "neighbours_<dim>", "<dim> slot_<dim>", features=False, only="adjacency"),
     *_rows("result", "cluster_p cluster_stat cluster_n_obs", only="cbpt"),
     *_rows("result", "cluster_t cluster_p_term", "term", only="cbpt"),

@@ -3,7 +3,9 @@
 After adding to it, record it again with `python -m tests.test_public`.
 """
 
+import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -38,6 +40,26 @@ def describe(name, value):
 
 def test_signatures_are_the_recorded_ones():
     assert sorted(describe(*item) for item in public().items()) == RECORD.read_text("utf-8").splitlines()
+
+
+def arguments(line):
+    """A recorded signature's positional names in order, and the default of every name."""
+    given = ast.parse(f"def f{re.sub('<.*?>', '...', line[line.index('(') :])}: ...").body[0].args
+    names = [argument.arg for argument in given.args]
+    defaults = dict.fromkeys(names) | dict(zip(names[::-1], map(ast.unparse, given.defaults[::-1])))
+    defaults |= {a.arg: default and ast.unparse(default) for a, default in zip(given.kwonlyargs, given.kw_defaults)}
+    return names, defaults | ({"**": ""} if given.kwarg else {})
+
+
+def test_every_call_of_the_first_release_still_means_the_same():
+    now = {name: describe(name, value) for name, value in public().items()}
+    for line in (RECORD.parent / "format_1/signatures.txt").read_text("utf-8").splitlines():
+        current = now[line.partition("(")[0]]
+        if line != current:
+            (old_names, old), (names, new) = arguments(line), arguments(current)
+            assert names[: len(old_names)] == old_names, current
+            assert all(name in new and default in (None, new[name]) for name, default in old.items()), current
+            assert all(new[name] is not None for name in new.keys() - old.keys()), current
 
 
 @pytest.mark.parametrize("name", [name for name, value in public().items() if callable(value) and name.count(".") < 3])

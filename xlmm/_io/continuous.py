@@ -61,7 +61,8 @@ def find_recordings(recordings: Any, picks: Picks | None) -> list[Continuous]:
         for _, labels in given:
             runs[labels["subject"]] += 1
             labels["run"] = str(runs[labels["subject"]])
-    return [_from_raw(one, labels, picks) for one, labels in given]
+    layouts: dict[Any, xr.DataArray] = {}
+    return [_from_raw(one, labels, picks, layouts) for one, labels in given]
 
 
 def _labelled(recordings: Any) -> list[tuple[Any, dict[str, str]]]:
@@ -111,14 +112,18 @@ def _open(given: Any, source: str) -> Any:
     return given
 
 
-def _from_raw(given: Any, labels: dict[str, str], picks: Picks | None) -> Continuous:
+def _from_raw(given: Any, labels: dict[str, str], picks: Picks | None, layouts: dict[Any, xr.DataArray]) -> Continuous:
+    """Recordings with the same channels share one of the `layouts`."""
     source = str(given) if isinstance(given, Path) else ", ".join(map(" ".join, labels.items()))
     raw = _open(given, source)
-    types, sfreq = raw.get_channel_types(), raw.info["sfreq"]
-    about = {"types": types, "units": [UNITS.get(kind, "") for kind in types], "positions": head_positions(raw)}
-    layout = recording(np.empty((0, len(types))), raw.ch_names, {}, pd.DataFrame(), **about)
-    layout = pick(layout, data_types(types, source) if picks is None else picks, source, numbers_are_names=False)
-    chosen = pd.Index(raw.ch_names).get_indexer(layout["channel"].values)
+    types, sfreq, positions = raw.get_channel_types(), raw.info["sfreq"], head_positions(raw)
+    if (key := (*raw.ch_names, *types, None if positions is None else positions.tobytes())) not in layouts:
+        about = {"types": types, "units": [UNITS.get(kind, "") for kind in types], "positions": positions}
+        whole = recording(np.empty((0, len(types))), raw.ch_names, {}, pd.DataFrame(), **about)
+        wanted = data_types(types, source) if picks is None else picks
+        layouts[key] = pick(whole, wanted, source, numbers_are_names=False)
+    layout = layouts[key]
+    chosen = np.array([raw.ch_names.index(name) for name in layout.indexes["channel"]])
     # A format that cannot be read in parts is opened again later, so that only one subject is ever in memory.
     reader = partial(_raw_reader, given if raw.preload else raw, source, chosen)
     events, bad_spans, breaks = _annotated(raw)
@@ -148,7 +153,7 @@ def _raw_reader(given: Any, source: str, chosen: np.ndarray) -> Callable[[int, i
     bad = np.isin(np.array(raw.ch_names)[chosen], raw.info["bads"])
 
     def read(start: int, stop: int) -> np.ndarray:
-        values = raw.get_data(chosen if projector is None else None, int(start), int(stop), verbose="error")
+        values = raw.get_data(chosen if projector is None else None, int(start), int(stop))
         values = values if projector is None else projector @ values
         return np.where(bad[:, None], np.nan, values) if bad.any() else values
 

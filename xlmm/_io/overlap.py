@@ -176,7 +176,7 @@ class _Study:
         require_disk(size // 2)
         order: list[int] = []
 
-        def whole(row: int, channels: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        def whole(row: int, channels: np.ndarray | slice, trial: np.ndarray) -> np.ndarray:
             order.append(row)
             out = np.full(shape[1:], np.nan, np.float32)
             out[channels] = trial
@@ -185,7 +185,7 @@ class _Study:
         lazy = on_disk(whole(*one) for one in self._trials())
         return lazy if order == sorted(order) else lazy[np.argsort(order)]
 
-    def _trials(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    def _trials(self) -> Iterator[tuple[int, np.ndarray | slice, np.ndarray]]:
         subjects = np.array([str(one.labels["subject"]) for one in self.recordings])
         incomplete, poorly = np.zeros(2, int), []
         for name in dict.fromkeys(subjects.tolist()):
@@ -193,8 +193,10 @@ class _Study:
             subject = self._fitted(name, numbers)
             incomplete += subject.count_incomplete()
             poorly += [name] * (subject.separation < POORLY_SEPARATED)
+            own = self.places[numbers[0]]
+            channels = slice(len(own)) if np.array_equal(own, np.arange(len(own))) else own  # a slice is quicker
             for row, trial in subject.trials():
-                yield row, self.places[numbers[0]], trial
+                yield row, channels, trial
             del subject  # and its recording, before the next is read
         if incomplete.any():
             warn(

@@ -85,7 +85,7 @@ def project_own(
     own: np.ndarray, y: np.ndarray, rows: np.ndarray, offset: np.ndarray, shift: np.ndarray, root: np.ndarray
 ) -> np.ndarray:
     """(own column, feature) products with y less the offset and the shift, times `root`, and zero where missing."""
-    out = np.zeros(own.shape[1:])
+    out = np.zeros((own.shape[1], own.shape[2]))
     for i in range(rows.shape[0]):
         row, known, weight = rows[i], offset[i], root[i]
         for a in range(out.shape[0]):

@@ -89,7 +89,7 @@ def _plain(column: pd.Series) -> np.ndarray:
 
 def as_text(value: Any) -> str | None:
     """A value as a label, in which 4.0 is 4. A missing one is None."""
-    if pd.api.types.is_scalar(value) and pd.isna(value):
+    if not isinstance(value, str) and pd.api.types.is_scalar(value) and pd.isna(value):
         return None
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))

@@ -13,6 +13,8 @@ from scipy import linalg, sparse
 
 from xlmm._methods.deconvolve.timeline import BLOCK, Timeline
 
+_WELL_SEPARATED = 0.02  # an eigenvalue so far above those that matter that a few steps tell them apart
+
 
 @dataclass(frozen=True)
 class Train:
@@ -56,8 +58,10 @@ def factorise(products: np.ndarray) -> tuple[tuple[np.ndarray, bool], float]:
     except linalg.LinAlgError:
         return (products, True), 0.0
     vector = np.random.default_rng(0).normal(size=len(products))
-    for _ in range(8):  # inverse iteration, which is close enough for a threshold
+    for step in range(8):  # inverse iteration, which is close enough for a threshold
         vector = linalg.cho_solve(factor, vector / np.linalg.norm(vector), check_finite=False)
+        if step >= 2 and np.linalg.norm(vector) * _WELL_SEPARATED < 1:
+            break
     return factor, float(1 / np.linalg.norm(vector))
 
 

@@ -55,7 +55,7 @@ def kind_codes(events: pd.DataFrame, keys: Sequence[Any]) -> np.ndarray:
     codes, seen = pd.factorize(events[EVENT].to_numpy())
     names = [level_label(name) for name in seen]
     matches = np.array([[_matches(name, key) for key in keys] for name in names] + [[False] * len(keys)])
-    for key, found in zip(keys, matches.any(axis=0)):
+    for key, found in zip(keys, matches.sum(axis=0)):
         if not found:
             raise ValueError(f"No event is called {key!r}. The events are {listed(sorted(names))}.")
     for name, own in zip(names, matches):

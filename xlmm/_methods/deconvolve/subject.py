@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
 from xlmm._design.rank import aliases
@@ -64,20 +65,24 @@ class Subject:
 
     def trials(self) -> Iterator[tuple[int, np.ndarray]]:
         """In the order of the events, each one's row and (channel, lag) trial; NaN where it has no good sample."""
-        lags, timeline = self.lags, self.timeline
+        lags, timeline, members = self.lags, self.timeline, self.members.tolist()
         fitted, done = np.flatnonzero(self.members[:, 0] >= 0), 0
         empty = np.full((timeline.n_channels, len(lags)), np.nan)
         for batch in timeline.batches(self.places[fitted], len(lags)):
             places = self.places[fitted[batch]]
             first = max(places.min() + lags[0], 0)
             residual = self._residual(first, min(places.max() + lags[-1] + 1, len(timeline.good)))
-            for event in fitted[batch]:
-                yield from ((row, empty) for row in self.rows[done:event])
-                number, i = self.members[event]
-                train, trial, done = self.trains[number], empty.copy(), event + 1
-                start, n = self.places[event] + train.lags[0] - first, len(train.lags)
-                response = (train.x[i] @ self.responses[number]).reshape(-1, n)
-                trial[:, train.lags[0] - lags[0] :][:, :n] = residual[:, start : start + n] + response
+            for event, place in zip(fitted[batch].tolist(), (places - first).tolist()):
+                for row in self.rows[done:event]:
+                    yield row, empty
+                number, i = members[event]
+                train, done = self.trains[number], event + 1
+                n, lag = len(train.lags), int(train.lags[0])
+                trial = train.x[i].dot(self.responses[number]).reshape(-1, n)
+                trial += residual[:, place + lag : place + lag + n]
+                if n < len(lags):
+                    own, trial = trial, empty.copy()
+                    trial[:, lag - lags[0] :][:, :n] = own
                 yield self.rows[event], trial
         yield from ((row, empty) for row in self.rows[done:])
 
@@ -108,7 +113,7 @@ class Subject:
             for batch in self.timeline.batches(train.places, n):
                 starts = train.places[batch] + train.lags[0]
                 y = self.timeline.read(starts[0], starts[-1] + n)
-                windows = np.stack([y[:, start : start + n] for start in starts - starts[0]])
+                windows = sliding_window_view(y, n, axis=1).swapaxes(0, 1)[starts - starts[0]]
                 sums += train.x[batch].T @ windows.reshape(len(windows), -1)
             out.append(sums.reshape(width, -1, n).transpose(2, 0, 1).reshape(n * width, -1))
         return np.vstack(out)
@@ -117,8 +122,8 @@ class Subject:
         y = self.timeline.read(first, last)
         for train, responses in zip(self.trains, self.responses):
             n, own = len(train.lags), train.between(first, last)
-            for start, x in zip(train.places[own] + train.lags[0] - first, train.x[own]):
-                response = (x @ responses).reshape(-1, n)
+            for start, x in zip((train.places[own] + train.lags[0] - first).tolist(), train.x[own]):
+                response = x.dot(responses).reshape(-1, n)
                 y[:, max(start, 0) : start + n] -= response[:, max(-start, 0) : last - first - start]
         y[:, ~self.timeline.good[first:last]] = np.nan
         return y

@@ -151,3 +151,19 @@ def test_a_covariate_over_channels_reaches_influence_and_residuals():
         np.testing.assert_allclose(figure.axes[0].lines[-1].get_ydata(), np.sort(expected), atol=1e-5)
     left = alone.lmm.residuals(alone.lmm.fit(formula))
     np.testing.assert_allclose(data.lmm.residuals(fit)[:, 1, 0], left, atol=1e-5)
+
+
+def test_panels_that_share_an_axis_keep_each_others_bands_in_sight(tested):
+    _, (left, right) = plt.subplots(1, 2, sharey=True)
+    plot.coefficients(tested.assign(lower=tested["lower"] - 50), ax=left)
+    plot.coefficients(tested, ax=right)
+    assert left.get_ylim()[0] < tested["lower"].min() - 50
+
+
+def test_a_figure_keeps_what_the_backend_set_when_it_started(tested, monkeypatch):
+    """A notebook's backend turns `interactive` on at the first figure, and shows none while it is off."""
+    start = plt.figure
+    monkeypatch.setattr(plt, "figure", lambda **options: (plt.rcParams.update(interactive=True), start(**options))[1])
+    with plt.rc_context({"font.size": 13}):
+        tested.lmm.plot()
+        assert plt.rcParams["interactive"] and plt.rcParams["font.size"] == 13

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -157,7 +156,7 @@ def draw_diagnostics(scene: Scene, managed: bool = True) -> Figure:
     if has_weights(scene.ds):
         panels.append(lambda scene, ax: draw_weights(scene.ds, ax))
     n_rows = max(1, (len(panels) + 1) // 2)
-    with mpl.rc_context(style.RC):
+    with style.page_look():
         figure = style.new_figure(style.PAGE_WIDTH, 3.2 * n_rows, managed)
         cells = figure.add_gridspec(n_rows, 2)
         style.finish(figure, [draw(scene, figure.add_subplot(cells[i])) for i, draw in enumerate(panels)], "")

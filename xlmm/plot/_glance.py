@@ -64,7 +64,7 @@ def glance(
     channels = min((d for d in dims.values() if d is not across or d.numbers is None), key=_rank, default=None)
     means, missing = _pooled(data, dim, subjects, across, channels)
     gaps = bool((missing > 0).any())
-    with mpl.rc_context(style.RC):
+    with style.page_look():
         height = float(np.clip(1.2 + 0.14 * len(counts), 2.2, 6.5))
         figure = style.new_figure(style.PAGE_WIDTH, height + 2.6)
         mosaic = [["counts", "missing" if gaps else "counts"], ["average", "average"]]

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -170,7 +169,7 @@ def _units(scene: Scene, place: Place, rows: np.ndarray) -> str:
 
 
 def draw_influence(shown: Influence, caption: bool = True, managed: bool = True) -> Figure:
-    with mpl.rc_context(style.RC):
+    with style.page_look():
         figure = style.new_figure(style.PAGE_WIDTH, 0.5 + 2.4 * len(shown.factors), managed)
         cells = figure.add_gridspec(len(shown.factors), 2, width_ratios=[1.9, 1])
         for row, levels in enumerate(shown.factors):

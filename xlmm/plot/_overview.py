@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import matplotlib as mpl
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -88,7 +87,7 @@ def draw_overview(
     elif by is not None or at is not None:
         raise ValueError("Intervals hold no conditions, so by= and at= do not apply. Draw the fit's waveforms.")
     scene.units(scene.across)  # refuse a mean over mixed units before a figure is opened
-    with mpl.rc_context(style.RC):
+    with style.page_look():
         figure, axes = _arrange(scene, list(bands), managed)
         scale = style.colour_scale(scene.maps.stat, scene.maps.signed)
         for i, rows in enumerate(scene.rows[:2]):

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -107,7 +106,7 @@ def draw_residuals(
     require_columns(left.table, columns, "by=")
     codes, names = group_codes(left.table, columns)
     position, counted = _positions(left.table, order, codes), order or "Trial" + f" within {by}" * bool(by)
-    with mpl.rc_context(style.RC):
+    with style.page_look():
         figure = style.new_figure(style.PAGE_WIDTH, 5.2, managed)
         cells = iter(figure.add_gridspec(2, 2))  # type: ignore[call-overload]
         draw_by_fitted(left, figure.add_subplot(next(cells)))

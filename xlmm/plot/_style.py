@@ -1,7 +1,8 @@
 """Colours, axes and figures that all panels share."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from string import ascii_lowercase
 from typing import Any
 
@@ -33,6 +34,20 @@ RC: Any = {
     "legend.fontsize": FONT_SIZE,
     "axes.grid": False,
 }
+
+
+@contextmanager
+def page_look() -> Iterator[None]:
+    """Apply `RC`, and restore only that.
+
+    A notebook's first figure starts its backend. `rc_context` would undo that too, and later figures would not show.
+    """
+    before = {name: mpl.rcParams[name] for name in RC}
+    mpl.rcParams.update(RC)
+    try:
+        yield
+    finally:
+        mpl.rcParams.update(before)
 
 
 class _Page(Figure):
@@ -161,7 +176,10 @@ def legend(ax: Axes, handles: list, labels: list[str], title: str | None = None)
     size = FONT_SIZE - 1
     width, height = np.asarray(ax.bbox.size) * 72 / ax.figure.dpi
     columns = int(np.clip(width // (size * (0.56 * max(map(len, labels)) + 3.2)), 1, len(labels)))
-    needed = size * (1.35 * (-(-len(labels) // columns) + bool(title)) + 1)
+    room = max(int(width / (0.5 * size)), 30)  # letters
+    labels = [textwrap.fill(text, room, break_long_words=False) if len(text) > room else text for text in labels]
+    lines = -(-len(labels) // columns) + sum(text.count("\n") for text in labels) + bool(title)
+    needed = size * (1.35 * lines + 1)
     options: dict[str, Any] = {"handlelength": 1.4, "columnspacing": 1, "labelspacing": 0.3, "borderpad": 0.1}
     box = ax.legend(
         handles, map(literal, labels), loc="upper left", ncols=columns, fontsize=size, frameon=False, **options

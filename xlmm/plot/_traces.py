@@ -191,6 +191,7 @@ def estimate_bands(
 
 def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
     dim = scene.across
+    shared = [other.get_ylim() for other in ax.get_shared_y_axes().get_siblings(ax) if other is not ax and other.lines]
     units = effect_units(scene, bands.per_unit)
     x, values = np.zeros(1) if dim is None else style.set_axis(ax, "x", dim), _along(scene, bands.values)
     if dim is None:
@@ -208,6 +209,7 @@ def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
     bound = None if bands.sesoi is None else _along(scene, bands.sesoi)
     shown = values if bound is None else np.concatenate([values.ravel(), bound, -bound])
     low, high = _limits(shown, include_zero=bands.quantity == "Coefficient")
+    low, high = min([low, *map(min, shared)]), max([high, *map(max, shared)])
     names = [f"{name}, {bands.robust}" if bands.robust else name for name in bands.names]
     ax.axhline(0, color="0.4", linewidth=0.6, zorder=0)
     if bound is not None and np.isfinite(bound).any():

@@ -34,7 +34,7 @@ class _Levels(NamedTuple):
 
     order: np.ndarray  # the design's trials by level, and within one by the largest factor's level
     bounds: np.ndarray
-    index: np.ndarray  # the rows of D in that order
+    columns: np.ndarray  # the rows of D in that order
     value: np.ndarray
     own: csr_array  # D without the factors that are crossed with the levels
     free: np.ndarray  # (level, column outside the largest factor): 0 for the level's own modes
@@ -196,7 +196,7 @@ def _feature(sparse: SparseDesign, levels: _Levels, state: Working, feature: int
     partial = residuals + root * (levels.own @ state.coefficients[:, feature])
     x = np.ascontiguousarray(weighted[:, -p:])
     effect, undetermined = own_estimates(x, partial, levels.bounds, levels.own_rows, levels.rows)
-    equations = _equations(sparse.layout, levels.index, weighted, state.roots[feature])
+    equations = _equations(sparse.layout, levels.columns, weighted, state.roots[feature])
     return effect, changes(equations, residuals, levels.bounds, levels.free)[:, -p:] @ levels.rows.T + undetermined
 
 

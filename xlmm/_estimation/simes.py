@@ -18,7 +18,7 @@ _GRID = np.sinh(np.linspace(0, 8, 2**13))  # statistics from 0 to 1,490, closest
 
 @lru_cache(maxsize=16)
 def _tail(k: int, df: float) -> np.ndarray:
-    return f_tail(_GRID**2, k, df)
+    return f_tail(_GRID**2, k, np.asarray(df))
 
 
 def _p(observed: Observed, magnitudes: np.ndarray) -> np.ndarray:

@@ -176,8 +176,8 @@ def legend(ax: Axes, handles: list, labels: list[str], title: str | None = None)
     size = FONT_SIZE - 1
     width, height = np.asarray(ax.bbox.size) * 72 / ax.figure.dpi
     columns = int(np.clip(width // (size * (0.56 * max(map(len, labels)) + 3.2)), 1, len(labels)))
-    room = max(int(width / (0.5 * size)), 30)  # letters
-    labels = [textwrap.fill(text, room, break_long_words=False) if len(text) > room else text for text in labels]
+    room = width / (0.56 * size) - 4  # letters
+    labels = [",\n".join(text.rsplit(", ", 1)) if len(text) > room else text for text in labels]
     lines = -(-len(labels) // columns) + sum(text.count("\n") for text in labels) + bool(title)
     needed = size * (1.35 * lines + 1)
     options: dict[str, Any] = {"handlelength": 1.4, "columnspacing": 1, "labelspacing": 0.3, "borderpad": 0.1}

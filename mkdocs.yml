@@ -40,8 +40,9 @@ nav:
       - Which method?: choosing.md
       - Coming from MNE, FieldTrip, LIMO or lmeEEG: coming-from.md
       - Tutorials:
-          - Quick start: notebooks/01_quick_start.md
-          - From your files to a report: notebooks/05_own_files.md
+          - From real data to a finished result: notebooks/00_photometry.md
+          - Quick start with EEG: notebooks/01_quick_start.md
+          - From a folder of EEG files to a report: notebooks/05_own_files.md
           - Why items and slopes matter: notebooks/03_items_and_slopes.md
           - Time-frequency power: notebooks/04_time_frequency.md
           - How many subjects and items?: notebooks/06_power.md
@@ -64,6 +65,7 @@ nav:
           - Choose a correction: corrections.md
           - Set neighbours: adjacency.md
       - Report:
+          - Say how large, and in whom: estimates.md
           - Draw figures: figures.md
       - Other analyses:
           - Two-stage test: two-stage.md

@@ -14,8 +14,6 @@ import numpy as np
 
 from benchmarks.workload import FORMULA, workload_w
 
-TARGET_MS = 300
-
 
 def milliseconds(action: Callable[[Any], object], values: Iterable) -> list[float]:
     spent = []
@@ -43,12 +41,12 @@ def main() -> None:
         "term": (explorer.term, ["Intercept", "condition"] * 5),
         "region": (explorer.regions, [0, 1] * 5),
     }
-    print(f"| Change | Median, ms | Slowest of 10, ms | Median / overview ({peer:.0f} ms) | Under {TARGET_MS} ms |")
-    print("|---|---|---|---|---|")
+    print(f"| Change | Median, ms | Slowest of 10, ms | Median / overview ({peer:.0f} ms) |")
+    print("|---|---|---|---|")
     for name, (control, values) in changes.items():
         spent = milliseconds(lambda value, control=control: setattr(control, "value", value), values)
-        median, verdict = np.median(spent), f"{np.sum(np.less(spent, TARGET_MS))} of 10"
-        print(f"| {name} | {median:.0f} | {max(spent):.0f} | {median / peer:.2f} | {verdict} |")
+        median = np.median(spent)
+        print(f"| {name} | {median:.0f} | {max(spent):.0f} | {median / peer:.2f} |")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 Every level is left out and the model is fitted again. Errors are relative to the root mean square of the true changes.
 """
 
-import time
 import warnings
 
 import numpy as np
@@ -22,21 +21,17 @@ def from_table(name: str, outcome: str) -> xr.DataArray:
 def compare(name: str, data: xr.DataArray, formula: str, by: str, **options: str) -> None:
     fit = data.lmm.fit(formula, **options)
     terms = {coef: {coef: 1} for coef in fit["coef"].values[1:]}
-    data.lmm.influence(fit, by=by, terms=terms)  # compile
-    start = time.process_time()
     found = data.lmm.influence(fit, by=by, terms=terms)
-    middle = time.process_time()
     refits = [data[data[by] != level].lmm.fit(formula, **options)["beta"] for level in found[by].values]
-    ratio = (time.process_time() - middle) / (middle - start)
     true, ours = (np.array(refits) - fit["beta"].values)[:, 1:], found["change"].values
     true, ours = true / found["se"].values, ours / found["se"].values
     error, worst = np.sqrt(np.nanmean((ours - true) ** 2) / np.nanmean(true**2)), np.nanmax(np.abs(ours - true))
-    print(f"| {name} | `{formula}` | {len(refits)} of {by} | {error:.1%} | {worst:.3f} | {ratio:.0f}× |")
+    print(f"| {name} | `{formula}` | {len(refits)} of {by} | {error:.1%} | {worst:.3f} |")
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    print("| Data | Formula | Left out | RMS error | Worst error, in SE | Faster than refits |\n" + "|---" * 6 + "|")
+    print("| Data | Formula | Left out | RMS error | Worst error, in SE |\n" + "|---" * 5 + "|")
     compare("Photometry, 125 times", xlmm.datasets.photometry(), "~ cue + (1 + cue|subject)", "subject")
     eeg = recording("tremblay_lexical_bundles")
     compare("Lexical bundles, 152 features", eeg, "~ freq_b + wmc + (1|subject) + (1|item)", "subject")

@@ -1,134 +1,95 @@
-"""Scores per level of the resampled factors, and their sign flips. docs/method.md defines the symbols.
+"""Scores per level of the resampled factors. docs/method.md defines the symbols.
 
-Inner loops run along features. `influence` is the matrix W with which trial i's share of the GLS estimate is
-A_i = W D_i times its residual. Residuals are NaN where a trial is missing, and have been multiplied by the weights.
+`influence` is the matrix W with which trial i's share of the GLS estimate is A_i = W D_i times its residual.
+Residuals are NaN where a trial is missing, and have been multiplied by the weights.
 """
 
 import numpy as np
 
-from xlmm._kernels.compile import kernel
+from xlmm._kernels.compile import kernel, routine
+from xlmm._kernels.lanes import LANES, accumulate, fused, load, prefetch, store, times, where_known
 
-_TRIALS_PER_PRODUCT = 32  # their rows of A stay in cache
+_AHEAD = 6  # trials; they do not come in the order of memory
+
+
+@routine
+def _block(matrix: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Copy the `LANES` columns from `first` on."""
+    for i in range(matrix.shape[0]):
+        store(out, i * LANES, load(matrix, i * matrix.shape[1] + first))
+
+
+@routine
+def _move_back(block: np.ndarray, first: int, matrix: np.ndarray) -> None:
+    """The reverse, for as many of those columns as the matrix has. The block is left zero."""
+    for i in range(matrix.shape[0]):
+        if matrix.shape[1] < LANES:
+            for lane in range(matrix.shape[1]):
+                matrix[i, lane] = block[i, lane]
+        else:
+            store(matrix, i * matrix.shape[1] + first, load(block, i * LANES))
+        store(block, i * LANES, 0.0)
 
 
 @kernel
 def level_sums(
-    order: np.ndarray,
-    residuals: np.ndarray,
-    weights: np.ndarray,
-    index: np.ndarray,
-    value: np.ndarray,
-    influence: np.ndarray,
-    fixed: np.ndarray,
-    coefficients: np.ndarray,
-    kept: np.ndarray,
-    starts: np.ndarray,
-    slots: np.ndarray,
-    out: np.ndarray,
-    noise: np.ndarray,
-) -> None:
-    """Add each trial's products to the rows of `out` that belong to its levels, taking the trials in `order`.
-
-    `influence` is (column of Z, row of A * feature). `fixed` is the same for X, followed by columns that all features
-    share: X times them gives the trial's x. Each of `slots` is (unit, place, j, m). To row `starts[trial, unit]` plus
-    place it adds A_j x_m times the weight, or A_j e if m is negative. e is the conditional residual r, with the
-    entries of Z that `kept` (unit, entry) marks added back. One row of `weights` serves all trials.
-    `noise` (2, m, feature) gains x_m² r² and x_m² times the weight, for the first few m.
-    """
-    width, size, n_random, p = residuals.shape[1], influence.shape[1], kept.shape[1], fixed.shape[0]
-    x, a = np.zeros((_TRIALS_PER_PRODUCT, p)), np.zeros((_TRIALS_PER_PRODUCT, fixed.shape[1]))
-    r, w, e = np.zeros(width), np.zeros(width), np.zeros((kept.shape[0], width))
-    for first in range(0, order.shape[0], _TRIALS_PER_PRODUCT):
-        count = min(_TRIALS_PER_PRODUCT, order.shape[0] - first)
-        for t in range(count):
-            for m in range(p):
-                x[t, m] = value[order[first + t], n_random + m]
-        np.dot(x, fixed, a)
-        for t in range(count):
-            i = order[first + t]
-            row = min(i, weights.shape[0] - 1)
-            for f in range(width):
-                own, weight = residuals[i, f], weights[row, f]
-                r[f], w[f] = (own if own == own else 0.0), (weight if own == own else 0.0)
-            for m in range(noise.shape[1]):
-                square = a[t, size + m] ** 2
-                for f in range(width):
-                    noise[0, m, f] += square * r[f] * r[f]
-                    noise[1, m, f] += square * w[f]
-            for unit in range(kept.shape[0]):
-                for f in range(width):
-                    e[unit, f] = r[f]
-            for entry in range(n_random):
-                column, z = index[i, entry], value[i, entry]
-                for f in range(size):
-                    a[t, f] += z * influence[column, f]
-                for unit in range(kept.shape[0]):
-                    if kept[unit, entry]:
-                        for f in range(width):
-                            e[unit, f] += z * w[f] * coefficients[column, f]
-            for slot in range(slots.shape[0]):
-                unit, at = np.uintp(slots[slot, 0]), np.uintp(slots[slot, 2] * width)
-                target = np.uintp(starts[i, unit] + slots[slot, 1])
-                if slots[slot, 3] < 0:
-                    for lane in range(np.uintp(width)):
-                        out[target, lane] += a[t, at + lane] * e[unit, lane]
-                else:
-                    times = a[t, size + slots[slot, 3]]
-                    for lane in range(np.uintp(width)):
-                        out[target, lane] += a[t, at + lane] * times * w[lane]
-
-
-@kernel
-def quantise(rows: np.ndarray) -> np.ndarray:
-    """Round each row to a grid on which every signed sum of its entries is exact in float32.
-
-    Products with a matrix of signs then do not depend on the BLAS, its threads or where a tile begins.
-    """
-    out = np.zeros(rows.shape, np.float32)
-    for i in range(rows.shape[0]):
-        total = 0.0
-        for g in range(rows.shape[1]):
-            total += abs(rows[i, g])
-        if 1e-30 < total < 1e30:
-            unit = 2.0 ** (np.ceil(np.log2(total * (1.0 + rows.shape[1] / 2.0**24))) - 24.0)
-            for g in range(rows.shape[1]):
-                out[i, g] = np.rint(rows[i, g] * (1.0 / unit)) * unit
-    return out
-
-
-@kernel
-def add_flipped(
-    sums: np.ndarray, weight: np.ndarray, constant: np.ndarray, quadratic: np.ndarray, estimate: np.ndarray,
-    variance: np.ndarray,
+    order: np.ndarray, residuals: np.ndarray, weights: np.ndarray, index: np.ndarray, value: np.ndarray,
+    influence: np.ndarray, directions: np.ndarray, coefficients: np.ndarray, kept: np.ndarray, starts: np.ndarray,
+    slots: np.ndarray, out: np.ndarray, noise: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add one unit's part to the resampled `estimate` (k, resample, feature) and its `variance` (resample, feature).
+    """Sum each trial's products into the rows of `out` that belong to its levels, taking the trials in `order`.
 
-    `sums` (row, resample, feature) holds m, the flipped scores' sum whose first k entries are tested, and then the
-    vector l for which the unit's variance is constant - 2 l' m + m' quadratic m. Without those rows l is zero.
+    Features come last, and inputs have at least `LANES` of them. `influence` has a row for each column of D and row
+    of A. A trial's row of X times `directions`, whose width is a multiple of `LANES`, gives its x. Each of `slots` is
+    (unit, place, j, m), best sorted by j. To row `starts[trial, unit]` plus place it adds A_j x_m times the weight,
+    or A_j e if m is negative. e is the conditional residual r, with the entries of Z that `kept` (unit, entry) marks
+    added back. One row of `weights` serves all trials. `noise` gets the sums of x_m² r² for the first few m, and
+    below them those of x_m² times the weight.
     """
-    size, width = quadratic.shape[0], sums.shape[2]
-    for b in range(sums.shape[1]):
-        for f in range(width):
-            variance[b, f] += weight[f] * weight[f] * constant[f]
-        for j in range(estimate.shape[0]):
-            for f in range(width):
-                estimate[j, b, f] += weight[f] * sums[j, b, f]
-        for j in range(size):
-            for m in range(j + 1):
-                times = 1.0 if m == j else 2.0
-                for f in range(width):
-                    variance[b, f] += times * weight[f] * weight[f] * quadratic[j, m, f] * sums[j, b, f] * sums[m, b, f]
-        for j in range(sums.shape[0] - size):
-            for f in range(width):
-                variance[b, f] -= 2.0 * weight[f] * weight[f] * sums[size + j, b, f] * sums[j, b, f]
-
-
-@kernel
-def studentise(estimate: np.ndarray, variance: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """The (resample, feature) estimates over the root of their variance or its floor; NaN where the floor is."""
-    out = np.zeros(variance.shape, np.float32)
-    for b in range(variance.shape[0]):
-        for f in range(variance.shape[1]):
-            bounded = variance[b, f] if variance[b, f] > floor[f] else floor[f]
-            out[b, f] = np.float32(estimate[b, f]) / np.sqrt(np.float32(bounded))
-    return out
+    width, n_entries, (n_units, n_random) = residuals.shape[1], index.shape[1], kept.shape
+    n_rows, n_noisy = influence.shape[0] // coefficients.shape[0], noise.shape[0] // 2
+    w_block, modes = np.empty((influence.shape[0], LANES)), np.empty((coefficients.shape[0], LANES))
+    sums, squares = np.zeros((out.shape[0], LANES)), np.zeros((noise.shape[0], LANES))
+    x, e = np.empty((1, directions.shape[1])), np.empty((n_units, LANES))
+    for start in range(0, width, LANES):
+        first = min(start, width - LANES)
+        _block(influence, first, w_block)
+        _block(coefficients, first, modes)
+        for position in range(order.shape[0]):
+            i, later = order[position], order[min(position + _AHEAD, order.shape[0] - 1)]
+            for offset in (0, LANES // 2, LANES - 1):
+                prefetch(residuals, later * width + first + offset)
+            prefetch(value, later * n_entries)
+            prefetch(value, (later + 1) * n_entries - 1)
+            prefetch(index, later * n_entries)
+            prefetch(starts, later * n_units)
+            trial, r = np.uintp(i), load(residuals, i * width + first)
+            w = where_known(r, load(weights, min(i, weights.shape[0] - 1) * width + first))
+            r = where_known(r, r)
+            for at in range(0, x.shape[1], LANES):
+                total = times(load(directions, at), value[trial, np.uintp(n_random)])
+                for m in range(1, directions.shape[0]):
+                    total = fused(load(directions, m * x.shape[1] + at), value[trial, np.uintp(n_random + m)], total)
+                store(x, at, total)
+            for m in range(n_noisy):
+                accumulate(squares, m * LANES, times(r, r), x[0, m] * x[0, m])
+                accumulate(squares, (n_noisy + m) * LANES, w, x[0, m] * x[0, m])
+            for unit in range(n_units):
+                store(e, unit * LANES, r)
+                for entry in range(n_random):
+                    if kept[unit, entry]:
+                        mode = load(modes, np.intp(index[trial, entry]) * LANES)
+                        accumulate(e, unit * LANES, times(w, value[trial, entry]), mode)
+            row, a = -1, r
+            for slot in range(slots.shape[0]):
+                if slots[slot, 2] != row:
+                    row = slots[slot, 2]
+                    a = times(load(w_block, (np.intp(index[trial, 0]) * n_rows + row) * LANES), value[trial, 0])
+                    for entry in range(1, n_entries):
+                        column = np.intp(index[trial, np.uintp(entry)])
+                        a = fused(load(w_block, (column * n_rows + row) * LANES), value[trial, np.uintp(entry)], a)
+                unit, m = slots[slot, 0], slots[slot, 3]
+                other = load(e, unit * LANES) if m < 0 else times(w, x[0, np.uintp(m)])
+                accumulate(sums, (starts[trial, np.uintp(unit)] + slots[slot, 1]) * LANES, a, other)
+        _move_back(sums, first, out)
+        _move_back(squares, first, noise)

@@ -1,6 +1,7 @@
 """Weights from the size of each trial's residuals over the whole map. docs/weights.md gives the rule."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ def sizes(subjects: np.ndarray, tile: Maps) -> Sizes:
 
 def total(parts: Sequence[Sizes]) -> Sizes:
     """The sums over several sets of features."""
-    return Sizes(*(np.sum(own, axis=0) for own in zip(*parts)))
+    return Sizes(*(reduce(np.add, own) for own in zip(*parts)))
 
 
 def noise_weights(found: Sizes, subjects: np.ndarray) -> np.ndarray:

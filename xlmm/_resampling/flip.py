@@ -1,23 +1,25 @@
 """The score flip: a studentised wild cluster bootstrap for crossed factors. docs/method.md gives the steps."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 
-from xlmm._kernels.scores import add_flipped, quantise, studentise
+from xlmm._kernels.flips import add_flipped, quantise, studentise
+from xlmm._kernels.lanes import LANES
 from xlmm._resampling import rotation
 from xlmm._resampling.refits import Refit
 from xlmm._resampling.rotation import Rotated
 from xlmm._resampling.scores import TermScores, UnitScores
 from xlmm._resampling.weighting import Variances, Weighed
 
-_FEATURES_IN_CACHE, _VALUES_IN_CACHE = 128, 2**14
+_RESAMPLES_IN_CACHE, _VALUES_IN_CACHE = 256, 2**15
 _Features = TypeVar("_Features")
 
 
 class Flipped(NamedTuple):
-    """Levels' scores, arranged so that a resample is one product with its signs. See `add_flipped`."""
+    """Levels' scores, arranged so that a resample is their sum with its signs. See `add_flipped`."""
 
     rows: np.ndarray  # (feature, r or 2 r, level), float32
     constant: np.ndarray
@@ -104,6 +106,11 @@ def as_floats(multipliers: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [own.astype(np.float32) if own.dtype == np.int8 else own for own in multipliers]
 
 
+def as_bits(multipliers: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """With the signs in a bit each, which `resample` would otherwise see to at every call."""
+    return [_packed(own) if own.dtype == np.int8 else own for own in multipliers]
+
+
 def resample(flip: Flip, multipliers: Sequence[np.ndarray]) -> np.ndarray:
     """The (resample, feature) statistics, in float32, for each piece's multipliers."""
     out = np.empty((len(multipliers[0]), len(flip.floor)), np.float32)
@@ -120,34 +127,44 @@ def errors(flip: Flip, multipliers: Sequence[np.ndarray]) -> np.ndarray:
     """The (resample, feature) estimates of a term of one column, before they are studentised."""
     out = np.empty((len(multipliers[0]), len(flip.floor)))
     for resamples, features, estimate, _, _ in _resampled(flip, multipliers):
-        out[resamples, features] = estimate[0] + 0 * flip.floor[features]
+        out[resamples, features] = estimate[0, :, : len(flip.floor[features])] + 0 * flip.floor[features]
     return out
 
 
 def _resampled(
     flip: Flip, multipliers: Sequence[np.ndarray]
 ) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray, np.ndarray | None]]:
-    """For pieces that fit in the cache: where they lie, the estimates, their variances and any `_ties`."""
-    drawn = as_floats(multipliers)
-    width = -(-len(flip.floor) // -(-len(flip.floor) // _FEATURES_IN_CACHE))
-    step = _VALUES_IN_CACHE // width
+    """For parts that fit in the cache: where they lie, the estimates, their variances and any `_ties`.
+
+    Estimates and variances have some idle columns at their end, and are overwritten by the next part's.
+    """
+    drawn = [_packed(own) if isinstance(unit, Flipped) else own for unit, own in zip(flip.pieces, multipliers)]
+    step = min(len(drawn[0]), _RESAMPLES_IN_CACHE)
+    width = _VALUES_IN_CACHE // step // LANES * LANES
+    room = np.empty((flip.k + 1) * step * min(width, len(flip.floor) + LANES))
     for first in range(0, len(flip.floor), width):
-        features = slice(first, first + width)
+        features, count = slice(first, first + width), min(width, len(flip.floor) - first)
         units = [type(unit)(*(values[features] for values in unit)) for unit in flip.pieces]
         for start in range(0, len(drawn[0]), step):
             resamples, ties = slice(start, start + step), None
-            totals = np.zeros((flip.k + 1, len(drawn[0][resamples]), len(flip.floor[features])))
+            shape = flip.k + 1, len(drawn[0][resamples]), -(-count // LANES) * LANES
+            totals = room[: math.prod(shape)].reshape(shape)
+            totals.fill(0)
             for unit, weight, own in zip(units, flip.weight, drawn):
                 if isinstance(unit, Rotated):
                     estimate, variance = rotation.rotate(unit, own[resamples])
-                    totals[:-1] += weight[features] * estimate
-                    totals[-1] += weight[features] ** 2 * variance
+                    totals[:-1, :, :count] += weight[features] * estimate
+                    totals[-1, :, :count] += weight[features] ** 2 * variance
                     continue
-                sums, quadratic = own[resamples] @ unit.rows.transpose(1, 2, 0), np.ascontiguousarray(unit.quadratic.T)
-                add_flipped(sums, weight[features], unit.constant, quadratic, totals[:-1], totals[-1])
+                sums = np.empty((0 if flip.tied is None else unit.quadratic.shape[1], *shape[1:]), np.float32)
+                add_flipped(unit.rows, own[resamples], weight[features], unit.constant, unit.quadratic, totals, sums)
                 if flip.tied is not None:
-                    ties = _ties(sums[: len(quadratic)], unit.rows[:, : len(quadratic)].sum(axis=2).T)
+                    ties = _ties(sums[..., :count], unit.rows[:, : len(sums)].sum(axis=2).T)
             yield resamples, features, totals[:-1], totals[-1], ties
+
+
+def _packed(signs: np.ndarray) -> np.ndarray:
+    return signs if signs.dtype == np.uint8 else np.packbits(np.less(signs, 0, order="C"), axis=1, bitorder="little")
 
 
 def _ties(sums: np.ndarray, unflipped: np.ndarray) -> np.ndarray | None:
@@ -167,7 +184,8 @@ def _flipped(unit: UnitScores, psi: np.ndarray, even: bool) -> Flipped:
             quadratic -= 2 * (linear @ np.swapaxes(psi, 1, 2)) / (psi @ np.swapaxes(psi, 1, 2))
     rows = psi if even else np.concatenate([psi, linear], axis=1)
     rows = quantise(np.ascontiguousarray(rows).reshape(-1, n_levels)).reshape(n_features, -1, n_levels)
-    return Flipped(rows, np.einsum("fg,fag,fag->f", unit.c_resampled, psi[:, :k], psi[:, :k]), quadratic)
+    constant = np.einsum("fg,fag,fag->f", unit.c_resampled, psi[:, :k], psi[:, :k])
+    return Flipped(rows, constant, np.ascontiguousarray(quadratic))
 
 
 def _choose(where: np.ndarray, restricted: Arranged | None, free: Arranged) -> Arranged:

@@ -133,7 +133,7 @@ class Flipper:
 
     def draw(self, term: int, states: Sequence[Any], resamples: range) -> list[np.ndarray]:
         """For each tile, a term's (resample, feature) statistics."""
-        multipliers = flip.as_floats(self.multipliers(term, resamples))
+        multipliers = flip.as_bits(self.multipliers(term, resamples))
         return [flip.resample(state[term], multipliers) for state in states]
 
     def band_draws(self, limit: int) -> list[list[list[np.ndarray]]]:
@@ -142,7 +142,8 @@ class Flipper:
         blocks = [range(first, min(first + _DRAWS_AT_ONCE, count)) for first in range(0, count, _DRAWS_AT_ONCE)]
         exact = self.exact and count == self.n_resamples
         signs = [draws.signs(self.seed, block, self.plan.levels, exact) for block in blocks]
-        return [[self.multipliers(term, *own) for own in zip(blocks, signs)] for term in range(len(self.plan.terms))]
+        terms = range(len(self.plan.terms))
+        return [[flip.as_bits(self.multipliers(term, *own)) for own in zip(blocks, signs)] for term in terms]
 
     def measure(
         self, scores: Sequence[Candidates], pooled: Sequence[Pooled], drawn: Sequence[Any] | None

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from xlmm._design.stack import Stack
+from xlmm._kernels.lanes import LANES
 from xlmm._model.working import Working, working
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan
@@ -19,6 +20,7 @@ from xlmm._resampling.sums import StackSummation, Summation, Sums
 from xlmm._resampling.units import Unit
 
 _VALUES_AT_ONCE = 2**20  # in the residuals and in the sums of one pass over the trials, so that both stay in cache
+_MOST_SUMS = 2**22
 _SATURATED = 0.75  # with more overlap than this, trial noise cannot be told from the levels' slopes
 
 
@@ -59,9 +61,10 @@ def score_blocks(
     """Every term's scores, for successive runs of the features of a (trial, feature) matrix and its fit."""
     summation = (StackSummation if isinstance(plan.design, Stack) else Summation)(plan, refits)
     by_trials = int(np.clip(_VALUES_AT_ONCE // len(y), 64, 512))
-    lanes = int(np.clip(_VALUES_AT_ONCE // summation.n_sums, 1, by_trials))
-    for first in range(0, y.shape[1], lanes):
-        part = slice(first, first + lanes)
+    whole_lanes = min(_VALUES_AT_ONCE // summation.n_sums, by_trials) // LANES * LANES
+    step = whole_lanes or int(np.clip(_MOST_SUMS // summation.n_sums, 1, LANES))
+    for first in range(0, y.shape[1], step):
+        part = slice(first, first + step)
         own = {name: values[part] for name, values in maps.items()}
         design = plan.design.at(part)
         state = working(design, np.ascontiguousarray(y[:, part]), own)

@@ -8,6 +8,7 @@ import numpy as np
 
 from xlmm._design.design import Design
 from xlmm._kernels.covariates import stacked_level_sums
+from xlmm._kernels.lanes import LANES
 from xlmm._kernels.scores import level_sums
 from xlmm._model.working import Working
 from xlmm._resampling.plan import Plan
@@ -45,6 +46,7 @@ class Summation:
                 slots += [(unit, counts[unit] + place, *pair) for place, pair in enumerate(pairs)]
                 counts[unit] += len(pairs)
             first += term.k
+        slots.sort(key=lambda slot: slot[2])
         self._rows, self._directions, self._slots = np.array(rows), np.array(directions), np.array(slots, np.int64)
         self._ends = np.cumsum([0, *np.multiply(counts, plan.levels)])
         self._starts = np.column_stack([end + u.codes * n for u, n, end in zip(plan.units, counts, self._ends)])
@@ -64,11 +66,13 @@ class Summation:
             yield [self._read(out, *place) for place in places], squares / np.where(weights > 0, weights, np.nan)
 
     def _add(self, state: Working, design: Design, influence: np.ndarray, out: np.ndarray, noise: np.ndarray) -> None:
-        sparse, p, influence = design.sparse, design.x.shape[1], influence.reshape(len(influence), -1)
+        sparse, order = design.sparse, max(self._plan.units, key=lambda unit: unit.n_levels).order
+        by_feature = state.residuals, state.weights, influence.reshape(-1, out.shape[1]), state.coefficients
+        residuals, weights, influence, coefficients = (_with_width(own, LANES) for own in by_feature)
+        directions = _with_width(self._directions.T, -(-len(self._directions) // LANES) * LANES)
         level_sums(
-            max(self._plan.units, key=lambda unit: unit.n_levels).order, state.residuals, state.weights, sparse.index,
-            sparse.value, influence[:-p], np.ascontiguousarray(np.hstack([influence[-p:], self._directions.T])),
-            state.coefficients, self._kept, self._starts, self._slots, out, noise,
+            order, residuals, weights, sparse.index, sparse.value, influence, directions, coefficients, self._kept,
+            self._starts, self._slots, out, noise.reshape(-1, out.shape[1]),
         )  # fmt: skip
 
     def _read(self, out: np.ndarray, unit: int, first: int, rows: np.ndarray) -> Sums:
@@ -76,6 +80,12 @@ class Summation:
         by_level = out[self._ends[unit] : self._ends[unit + 1]].reshape(n_levels, -1, out.shape[1])
         own = np.ascontiguousarray(by_level[:, first : first + r + r * r].T)
         return Sums(rows, own[:, :r], own[:, r:].reshape(-1, r, r, n_levels))
+
+
+def _with_width(matrix: np.ndarray, least: int) -> np.ndarray:
+    """Contiguous, and filled up with columns of zeros."""
+    lacking = least - matrix.shape[1]
+    return np.ascontiguousarray(np.pad(matrix, ((0, 0), (0, lacking))) if lacking > 0 else matrix, float)
 
 
 class StackSummation(Summation):

@@ -167,3 +167,21 @@ def test_a_figure_keeps_what_the_backend_set_when_it_started(tested, monkeypatch
     with plt.rc_context({"font.size": 13}):
         tested.lmm.plot()
         assert plt.rcParams["interactive"] and plt.rcParams["font.size"] == 13
+
+
+def test_discoveries_and_inflation_reach_the_report_and_the_explorer(tmp_path):
+    data = crossed(0, {"time": 4}, effect=2)
+    data = data.assign_coords(z=data["x"] + 0.1 * data["session"])
+    null = data.lmm.permute(data.lmm.fit("~ a + x + z + (1|subject)"), terms="a", n_resamples=99, seed=1)
+    result = null.lmm.tfce()
+    bounds = null.lmm.discoveries(result)
+    text = Page(result.lmm.report(tmp_path / "r.html", discoveries=bounds).read_text("utf-8")).text
+    assert "true at least" in text and any(line.startswith("Variance inflation factors") for line in text)
+    assert any(line.startswith("z overlaps") for line in text) and "z overlaps" in result.lmm.summary()._repr_html_()
+    explorer = result.lmm.explore(discoveries=bounds)
+    assert f"at least {bounds['true_at_least'][0]} of 4 features" in explorer.regions.options[1][0]
+    assert "Variance inflation factors (VIF): a 1." in explorer.table.value
+    explorer.alpha.value = 0.1
+    assert "at least" not in explorer.regions.options[1][0]
+    with pytest.raises(ValueError, match="does not describe this result's 1 regions"):
+        result.isel(time=[0, 1]).lmm.explore(discoveries=bounds)

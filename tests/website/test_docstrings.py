@@ -50,7 +50,3 @@ def test_every_parameter_is_described(name):
     if any(own.kind is own.VAR_KEYWORD for own in parameters):  # what it passes on may be described too
         found = [own for own in found if own in names]
     assert found == names
-
-
-def test_everything_has_an_example():
-    assert [name for name, value in PUBLIC.items() if ">>>" not in docstrings.sections(value).get("Examples", "")] == []

@@ -51,8 +51,11 @@ def run(arguments: Namespace) -> None:
     # A result lacks binomial totals, which the report needs for its fits of each region.
     model = {"formula": arguments.formula, "family": arguments.family, "totals": arguments.totals}
     refit = None if arguments.totals is None else partial(fit, **model)
-    output.write(result, table, folder, overwrite=arguments.overwrite, data=data, fit=refit, **shown)
-    listed = output.regions(result, arguments.alpha, table.get("true_at_least"))
+    bounds = table if arguments.discoveries else None
+    output.write(
+        result, table, folder, overwrite=arguments.overwrite, data=data, fit=refit, discoveries=bounds, **shown
+    )
+    listed = output.regions(result, arguments.alpha, bounds)
     print("", listed, "", output.wrapped(summary(result, **shown)), "", sep="\n")
     print(f"Wrote {', '.join(str(folder / name) for name in output.FILES)}")
 

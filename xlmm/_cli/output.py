@@ -121,13 +121,11 @@ def trial_columns(data: xr.DataArray, names: list[str] | None = None) -> str:
     return "\n".join(lines)
 
 
-def regions(result: xr.Dataset, alpha: float, true_at_least: pd.Series | None = None) -> str:
+def regions(result: xr.Dataset, alpha: float, discoveries: pd.DataFrame | None = None) -> str:
     """The table of regions, and a line for each term that has none."""
     from xlmm._report.tables import readable_clusters
 
-    table = readable_clusters(result, alpha).replace({"sign": {"−": "-"}})
-    if true_at_least is not None:
-        table["true at least"] = true_at_least.to_numpy()
+    table = readable_clusters(result, alpha, discoveries).replace({"sign": {"−": "-"}})
     lines = [] if table.empty else [_terminal_table(table)]
     for term in result["term"].values:
         if term not in table["term"].values:

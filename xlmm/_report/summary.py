@@ -58,8 +58,7 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     ]
     if sesoi is not None:
         bounds(dataset, sesoi)
-    factors = inflation(dataset) if kind == "fit" and "method_summary" not in dataset.attrs else None
-    maps, _ = loaded(dataset[wanted].assign({} if factors is None else {"inflation": factors}), "Fitting")
+    maps, _ = loaded(with_inflation(dataset, dataset[wanted]), "Fitting")
     if dataset.attrs.get("warnings_pending"):
         warn_of_failures(maps)
     coding = Coding.from_json(dataset.attrs["design"])
@@ -76,7 +75,7 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     sentences.append(_version(dataset))
     paragraphs, findings = [" ".join(filter(None, sentences))], None
     if kind == "fit":
-        paragraphs += [*_tables(maps, dataset, bool(dims)), *_inflation(maps)]
+        paragraphs += [*_tables(maps, dataset, bool(dims)), *inflation_lines(maps)]
     elif kind == "result":
         findings = Findings(dataset, alpha, sesoi)
         paragraphs.append(findings.paragraph())
@@ -244,7 +243,15 @@ def _tables(maps: xr.Dataset, fit: xr.Dataset, has_features: bool) -> list[str]:
     return [*tables, ", ".join(f"{name} = {float(maps[name]):.6g}" for name in scalars if name in maps)]
 
 
-def _inflation(maps: xr.Dataset) -> list[str]:
+def with_inflation(dataset: xr.Dataset, maps: xr.Dataset) -> xr.Dataset:
+    """`maps` with the variance inflation factors of a fit or a result, if its model has any."""
+    plain = dataset.attrs["xlmm_kind"] != "null" and "method_summary" not in dataset.attrs
+    factors = inflation(dataset) if plain else None
+    return maps if factors is None else maps.assign(inflation=factors)
+
+
+def inflation_lines(maps: xr.Dataset) -> list[str]:
+    """The factors in one line, or in none if `maps` lacks them."""
     if "inflation" not in maps or maps["inflation"].isnull().all():
         return []
     factors = maps["inflation"]

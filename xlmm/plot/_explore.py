@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import xarray as xr
 
 from xlmm.plot._scene import stage
@@ -18,6 +19,7 @@ def explore(
     sesoi: Any = None,
     data: xr.DataArray | None = None,
     fit: xr.Dataset | None = None,
+    discoveries: pd.DataFrame | None = None,
     **selection: Any,
 ) -> "VBox":
     """Browse a result or a fit in Jupyter.
@@ -40,6 +42,8 @@ def explore(
         The trials, to show each subject's own effect, the most influential levels and the residuals at the place.
     fit : Dataset, optional
         The fit behind a result. Without it `data` are fitted again at each place, which binomial `totals` rule out.
+    discoveries : DataFrame, optional
+        What `xlmm.discoveries` returned for this result and `alpha`, to show how much of each region is real.
     **selection
         The place to start at, such as ``channel="Pz"``; by default the peak.
 
@@ -57,4 +61,4 @@ def explore(
     """
     from xlmm.plot._widget import Explorer
 
-    return Explorer(stage(ds, term, alpha, selection, sesoi), data, fit)
+    return Explorer(stage(ds, term, alpha, selection, sesoi), data, fit, discoveries)

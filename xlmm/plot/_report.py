@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from xlmm._correction.regions import regions
 from xlmm._report.card import cautions
-from xlmm._report.summary import summary
+from xlmm._report.summary import inflation_lines, summary, with_inflation
 from xlmm._report.tables import cluster_table
 from xlmm._schema.version import __version__
 from xlmm.plot._diagnostics import draw_diagnostics
@@ -53,6 +54,7 @@ def report(
     sesoi: Any = None,
     data: xr.DataArray | None = None,
     fit: Any = None,
+    discoveries: pd.DataFrame | None = None,
 ) -> Path:
     """Write the findings, each term's figure, the methods and the diagnostics to one HTML file.
 
@@ -73,6 +75,8 @@ def report(
         The trials. With them the report adds `influence` for each term's first region, and `residuals`.
     fit : Dataset or callable, optional
         The fit behind a result, or a function that fits part of `data`. Only binomial `totals` need it.
+    discoveries : DataFrame, optional
+        What `xlmm.discoveries` returned for this result and `alpha`, to show how much of each region is real.
 
     Returns
     -------
@@ -96,10 +100,11 @@ def report(
     formula = escape(str(ds.attrs.get("formula", "")))
     methods, *rest = map(escape, summary(ds, alpha=alpha, sesoi=sesoi).split("\n\n"))
     parts = [_HEAD, f"<title>xlmm: {formula}</title>\n</head>\n<body>", f"<h1><code>{formula}</code></h1>"]
-    parts += [f'<p class="warning">{escape(caution)}</p>' for caution in cautions(ds, ds)]
-    if tested:
+    health = with_inflation(ds, ds)
+    parts += [f'<p class="warning">{escape(caution)}</p>' for caution in cautions(ds, health)]
+    if tested or discoveries is not None:
         parts += ["<h2>Results</h2>", *(f"<p>{paragraph}</p>" for paragraph in rest)]
-        parts += ["<h2>Significant regions</h2>", cluster_table(ds, alpha)]
+        parts += ["<h2>Significant regions</h2>", cluster_table(ds, alpha, discoveries)]
     found = {region.term for region in regions(ds, alpha)} if tested else set(term_names(ds))
     for term in term_names(ds):
         own = replace(scene, maps=term_maps(ds, term, list(scene.dims)))
@@ -108,6 +113,7 @@ def report(
         parts += _influence(own, data, fit) if data is not None and term in found else []
     parts += ["<h2>Methods</h2>", f"<p>{methods}</p>", *(f"<pre>{table}</pre>" for table in rest if not tested)]
     parts += ["<h2>Diagnostics</h2>", _image(draw_diagnostics(scene, managed=False), "Diagnostics of the fits")]
+    parts += [f"<p>{escape(line)}</p>" for line in inflation_lines(health) if tested]  # a fit's summary has them
     parts += _residuals(scene, data, fit) if data is not None else []
     parts.append(f"<footer>Written by xlmm {__version__}.</footer>\n</body>\n</html>\n")
     path.parent.mkdir(parents=True, exist_ok=True)

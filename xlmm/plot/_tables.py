@@ -3,9 +3,11 @@
 from html import escape
 
 import numpy as np
+import xarray as xr
 
 from xlmm._correction.regions import hypothesis
 from xlmm._model.families import family_of
+from xlmm._report.summary import inflation_lines, with_inflation
 from xlmm._report.tables import cell, html_table
 from xlmm._report.terms import statistic_name
 from xlmm._schema.layout import BAND, has_band
@@ -45,6 +47,7 @@ def model_table(scene: Scene, more: str = "") -> str:
         notes.append(f"shape {cell(float(at('shape_parameter')))}")
     if "converged" in ds:
         notes += ["converged" if at("converged") == 1 else "not converged"] + ["singular"] * int(at("singular") == 1)
+    notes += map(escape, inflation_lines(with_inflation(ds.isel(place), xr.Dataset())))
     heading = escape(f"Model at {scene.place()}" if scene.dims else "Model")
     return f"<b>{heading}</b>: {', '.join(notes)}<div class='xlmm-tables'>{''.join(parts)}{more}</div>"
 

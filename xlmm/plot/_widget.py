@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
+from itertools import zip_longest
 from typing import Any
 
 import ipywidgets as widgets
@@ -13,6 +14,7 @@ import xarray as xr
 
 from xlmm._correction.regions import Region
 from xlmm._report.findings import Findings
+from xlmm._report.tables import true_at_least
 from xlmm.plot import _style as style
 from xlmm.plot._canvas import RC, Canvas
 from xlmm.plot._head import draw_scalp
@@ -37,10 +39,11 @@ _CSS = """<style>
 class Explorer(widgets.VBox):
     """Controls above, figures in the middle, the model's table below."""
 
-    def __init__(self, scene: Scene, data: xr.DataArray | None = None, fit: xr.Dataset | None = None) -> None:
+    def __init__(self, scene: Scene, data: xr.DataArray | None, fit: xr.Dataset | None, discoveries: Any) -> None:
         self._start, self._paused, self._data, self._fit = scene, False, data, fit
         self._maps = cache(lambda term: term_maps(scene.ds, term, list(scene.dims)))
         self._regions = cache(lambda alpha: Findings(scene.ds, alpha))
+        self._true = [] if discoveries is None else true_at_least(self._regions(scene.alpha).regions, discoveries)
         self._bands = cache(self._make_bands)
         names = list(dict.fromkeys([*term_names(scene.ds), scene.maps.term]))
         self.term = widgets.Dropdown(options=names, value=scene.maps.term, description="term")
@@ -95,7 +98,9 @@ class Explorer(widgets.VBox):
         findings = self._regions(self.alpha.value)
         rows = findings.regions
         first = f"{len(rows)} significant; choose one to jump to its peak" if rows else "None is significant"
-        self.regions.options = [(first, -1), *((_describe(findings, row), i) for i, row in enumerate(rows))]
+        bounds = self._true if self.alpha.value == self._start.alpha else []  # another alpha has other regions
+        lines = [_describe(findings, row, bound) for row, bound in zip_longest(rows, bounds)]
+        self.regions.options = [(first, -1), *((line, i) for i, line in enumerate(lines))]
         self.regions.value = -1
 
     def _jump(self, _: Any) -> None:
@@ -179,9 +184,10 @@ def _cursor(scene: Scene, dim: Dimension | None) -> float | None:
     return float(np.flatnonzero(dim.order == position)[0] if dim.numbers is None else dim.numbers[position])
 
 
-def _describe(findings: Findings, region: Region) -> str:
+def _describe(findings: Findings, region: Region, n_true: int | None) -> str:
     """A region on one line."""
     sign = f" ({'+' if region.stat > 0 else '−'})" if region.signed else ""
     estimate, band, d = findings.size(region)
     parts = [region.term + sign, f"p = {region.p:.2g}", estimate + f" ({band})" * bool(band), d and f"d = {d}"]
+    parts += [] if n_true is None else [f"at least {n_true:,} of {region.size:,} features are real"]
     return "; ".join(filter(None, [*parts, findings.extent(region)]))

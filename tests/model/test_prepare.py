@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import xlmm
+from xlmm._design import design
 from xlmm._design.subjects import subject_candidates
-from xlmm._model import prepare
 
 FORMULA = "~ x + (1|item) + (1|subject)"
 METHODS = {
@@ -53,9 +53,8 @@ def test_bad_data_are_refused_alike(data, method, spoil, text):
 
 
 def test_the_design_is_built_once(data, monkeypatch):
-    built, build = [], prepare.build_design
-    for module in ("prepare", "pairing"):
-        monkeypatch.setattr(f"xlmm._model.{module}.build_design", lambda *a, **k: built.append(1) or build(*a, **k))
+    built, build = [], design.sparse_design
+    monkeypatch.setattr(design, "sparse_design", lambda *a, **k: built.append(1) or build(*a, **k))
     data.lmm.test(FORMULA, correction="max", n_resamples=19)
     assert len(built) == 1
 

@@ -62,12 +62,21 @@ def spin():
 
 @pytest.mark.parametrize("n_parts", [1, 2])
 def test_an_interrupt_stops_a_running_kernel_and_a_compilation(spin, n_parts):
-    ended, seen = threading.Event(), []
+    noticed, ended, seen = threading.Event(), threading.Event(), []
+
+    def interrupt(*_):
+        if not noticed.is_set():
+            noticed.set()
+            raise KeyboardInterrupt
+
+    def press():  # Python misses a signal that comes just as it starts to wait for a lock
+        while not noticed.wait(0.1):
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     def work(part):
         if part:
             return
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        threading.Thread(target=press).start()
         seen.append(spin(stop_flag()) < 10**11)
         for step in (check_stop, numba.njit(lambda: 1)):
             try:
@@ -76,7 +85,7 @@ def test_an_interrupt_stops_a_running_kernel_and_a_compilation(spin, n_parts):
                 seen.append(True)
         ended.set()
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background process ignores SIGINT
+    before = signal.signal(signal.SIGINT, interrupt)
     try:
         with pytest.raises(KeyboardInterrupt):
             run(Parts.literal(*range(n_parts)).map(work), description="")

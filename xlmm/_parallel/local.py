@@ -1,7 +1,7 @@
 """Run a task graph on this machine."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 from graphlib import TopologicalSorter
@@ -26,7 +26,10 @@ def run_locally(get: Any, graph: dict[Any, Any], first: list[Any], keys: list[An
         return _in_two_steps(get, graph, first, keys, bar)
     with _threads() as pool:
         if _is_serial(graph) and not Callback.active:
-            return pool.submit(_one_by_one, graph, keys, bar.update).result()
+            future = pool.submit(_one_by_one, graph, keys, bar.update)
+            while not wait([future], timeout=0.2).done:  # on Windows, Ctrl-C cannot end a wait that has no timeout
+                pass
+            return future.result()
         return _in_two_steps(partial(get, pool=pool), graph, first, keys, bar)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from xlmm._kernels.flips import quantise
-from xlmm._resampling.flip import Flip, Flipped, as_bits, errors, resample
+from xlmm._resampling.flip import Flip, Flipped, as_bits, resample
 
 
 @pytest.mark.parametrize("n_features, n_levels, n_resamples", [(1, 6, 1), (16, 16, 300), (17, 65, 7), (150, 137, 257)])
@@ -25,4 +25,3 @@ def test_tabulated_flips_are_products_with_the_signs(n_features, n_levels, n_res
     expected = estimate / np.sqrt(np.maximum(weight**2 * variance, 1))
     for given in ([signs], [signs.astype(np.float32)], as_bits([signs])):
         np.testing.assert_allclose(resample(flip, given), expected, rtol=1e-6)
-    np.testing.assert_array_equal(errors(flip, [signs]), weight * m[..., 0])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import linalg, stats
+from scipy import linalg, spatial, stats
 
 import xlmm
 from tests.designs import crossed, paired
@@ -88,7 +88,10 @@ def dense_null(data, fit, x, rows, units, slope_of, signs):
         pooled /= min([1, *pooled[mean_df >= 8] / 0.7])
         carried = mean_df.clip(8, 20) * pooled.clip(1) ** 4
         carried /= carried.sum()
-        q = np.maximum(v / s[:, None] / (1 + np.minimum(2 * np.sqrt(2 / (k * df)), 1)), pooled.clip(1))
+        maps = np.hstack([np.vstack([u.free[:, :k] / np.sqrt(u.left)[:, None] for u in own]) for own in scores])
+        alike = np.mean((1 - spatial.distance.pdist(maps, "cosine")) ** 2).round(3)
+        least = (pooled + 7 / mean_df.clip(8) * alike * (1 - alike)).clip(1)
+        q = np.maximum(v / s[:, None] / (1 + np.minimum(2 * np.sqrt(2 / (k * df)), 1)), least)
         w, part = np.sqrt(1 - (1 - carried) / q**2), v.mean(axis=0) * (1 - (1 - carried) / pooled.clip(1) ** 2)
         restricted = (part > part.sum() / 4) & ((pooled > 1.5) | (mean_df < 8))
     stat, null = np.zeros(len(found)), np.zeros((len(signs[0]), len(found)))

@@ -12,9 +12,10 @@ from xlmm._resampling import rotation
 from xlmm._resampling.refits import Refit
 from xlmm._resampling.rotation import Rotated
 from xlmm._resampling.scores import TermScores, UnitScores
-from xlmm._resampling.weighting import Variances, Weighed
+from xlmm._resampling.weighting import Summary, Variances, Weighed
 
 _RESAMPLES_IN_CACHE, _VALUES_IN_CACHE = 256, 2**15
+_MANY_LEVELS = 64
 _Features = TypeVar("_Features")
 
 
@@ -89,6 +90,17 @@ def join(parts: Sequence[_Features], order: np.ndarray | None = None) -> _Featur
     return fields if isinstance(first, list) else type(first)(*fields)
 
 
+def summarise(scores: Candidates) -> Summary:
+    """What is pooled. The products set a margin that only crossed units of few levels need."""
+    k, crossed = scores.variances.b.shape[1], scores.variances.df.shape[1] > 1
+    few = [own.rows[:, :k] for own in scores.free if isinstance(own, Flipped) and own.rows.shape[2] <= _MANY_LEVELS]
+    if not (crossed and few):
+        return Summary(scores.variances, np.zeros((0, 0)))
+    rows = np.concatenate(few, axis=2, dtype=float)
+    rows = rows.reshape(-1, rows.shape[2])
+    return Summary(scores.variances, rows.T @ rows)
+
+
 def select(scores: Candidates, refits: Sequence[Refit], weighed: Weighed, restricted: np.ndarray | bool) -> Flip:
     """Resample each unit's free or restricted scores; `restricted` may be over units, or over (feature, unit)."""
     units = piece_units(refits)
@@ -123,12 +135,21 @@ def resample(flip: Flip, multipliers: Sequence[np.ndarray]) -> np.ndarray:
     return out
 
 
-def errors(flip: Flip, multipliers: Sequence[np.ndarray]) -> np.ndarray:
-    """The (resample, feature) estimates of a term of one column, before they are studentised."""
-    out = np.empty((len(multipliers[0]), len(flip.floor)))
-    for resamples, features, estimate, _, _ in _resampled(flip, multipliers):
-        out[resamples, features] = estimate[0, :, : len(flip.floor[features])] + 0 * flip.floor[features]
-    return out
+def level_errors(
+    scores: Candidates, refits: Sequence[Refit], weighed: Weighed, levels: Sequence[int]
+) -> list[np.ndarray]:
+    """For each unit, every (feature, level)'s part of a one-column term's error. Their squares sum to its variance."""
+    out, pieces = [np.zeros((len(scores.scale), count)) for count in levels], iter(scores.free)
+    for own, refit, weight in zip(out, refits, weighed.weight.T):
+        if refit.flipped:
+            own += cast(Flipped, next(pieces)).rows[:, 0]
+        for members in refit.rotated:
+            piece = cast(Rotated, next(pieces))
+            own[:, members] = piece.z[:, 0, 1:] / np.sqrt(rotation.degrees_of_freedom(piece) + 1)[:, None]
+        own *= weight[:, None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        size = scores.scale * np.sqrt(weighed.variance / sum(np.sum(own**2, axis=1) for own in out))
+    return [own * size[:, None] for own in out]
 
 
 def _resampled(

@@ -16,7 +16,7 @@ from xlmm._resampling.plan import Plan
 from xlmm._resampling.refits import Refit, plan_refits
 from xlmm._resampling.scores import TermScores, score_blocks
 from xlmm._resampling.units import TRIALS
-from xlmm._resampling.weighting import Pooled, Tail, Variances
+from xlmm._resampling.weighting import Pooled, Summary, Tail
 
 RULE = 2  # raised when the same data and seed would give another null; docs/format.md lists the rules
 _DRAWS_AT_ONCE = 256
@@ -95,11 +95,11 @@ class Flipper:
         """For each term, the scores of a (trial, feature) matrix, given the maps of its fit."""
         return [flip.join(parts) for parts in zip(*map(self.pack, self.score_blocks(y, maps)))]
 
-    def summarise(self, scores: Sequence[Candidates]) -> list[Variances]:
+    def summarise(self, scores: Sequence[Candidates]) -> list[Summary]:
         """The little of a tile that `pool` needs."""
-        return [own.variances for own in scores]
+        return [flip.summarise(own) for own in scores]
 
-    def pool(self, tiles: Sequence[Sequence[Variances]], separately: bool = False) -> list[Pooled]:
+    def pool(self, tiles: Sequence[Sequence[Summary]], separately: bool = False) -> list[Pooled]:
         """What the whole map says of each term's units."""
         return [weighting.pool(parts, separately) for parts in zip(*tiles)]
 

@@ -10,6 +10,7 @@ from xlmm._resampling.scores import TermScores
 
 _EXCESS, _BY_CHANCE = 1.5, 0.7  # ratios of a unit's variance to trial noise's
 _FEW_DF, _LARGE_PART = 8, 0.25
+_CAUTION = 3.5
 
 
 class Variances(NamedTuple):
@@ -36,10 +37,18 @@ class Variances(NamedTuple):
         return np.einsum("fuaa->fu", self.spread)
 
 
+class Summary(NamedTuple):
+    """The little that is pooled of one term at some features."""
+
+    variances: Variances
+    gram: np.ndarray  # (level, level): products of levels' scores, summed over the features
+
+
 class Pooled(NamedTuple):
     """What the whole map says of each unit. The arrays are over units, or over (feature, unit)."""
 
     q: np.ndarray  # its variance over trial noise's; 1 where that is unknown
+    margin: np.ndarray  # added to q for the weights, since q may be low by chance
     carried: np.ndarray  # the part of trial noise that it answers for
     part: np.ndarray  # of the statistic's variance
     restricted: np.ndarray  # whether its restricted scores are resampled
@@ -73,9 +82,9 @@ class Weighed(NamedTuple):
     tail: Tail
 
 
-def pool(parts: Sequence[Variances], separately: bool = False) -> Pooled:
+def pool(parts: Sequence[Summary], separately: bool = False) -> Pooled:
     """Average over the features, or treat each `separately` as a map of its own."""
-    whole = Variances(*map(np.concatenate, zip(*parts)))
+    whole = Variances(*map(np.concatenate, zip(*(part.variances for part in parts))))
     tested = np.isfinite(whole.b[:, :1]) & np.isfinite(whole.concentration).all(axis=1, keepdims=True)
     known = tested & np.isfinite(whole.noise)[:, None]
 
@@ -98,7 +107,21 @@ def pool(parts: Sequence[Variances], separately: bool = False) -> Pooled:
         df_ratio = np.fmin(1 / np.abs(mean(whole.concentration, tested)) / df + 1e-9, 1)
     # Restricted scores hold the effect itself, which costs power; they are needed where levels differ or are few.
     restricted = (part > _LARGE_PART) & (unknown | (q > _EXCESS) | (df < _FEW_DF))
-    return Pooled(q, carried, part, restricted, df_ratio)
+    # A q that is low by chance hides slopes from every resample at once. Its sampling variance is 2 / df over the
+    # number of independent features. One feature needs no margin: its q is as large as its own scores are.
+    alike = 1.0 if separately else _likeness(np.sum([part.gram for part in parts], axis=0))
+    margin = _CAUTION * 2 / np.maximum(df, _FEW_DF) * alike * (1 - alike)
+    return Pooled(q, margin, carried, part, restricted, df_ratio)
+
+
+def _likeness(gram: np.ndarray) -> float:
+    """One over the number of independent features: the mean squared cosine between two levels' maps of scores."""
+    present = np.diag(gram) > 1e-12 * np.trace(gram)
+    if (count := present.sum()) < 2:
+        return 1.0
+    gram = gram[np.ix_(present, present)]
+    squares = np.sum(gram**2 / np.outer(np.diag(gram), np.diag(gram))) - count
+    return round(float(squares) / (count * (count - 1)), 3)  # so that the order of the sums leaves no trace
 
 
 def weigh(own: Variances, pooled: Pooled) -> Weighed:
@@ -106,7 +129,7 @@ def weigh(own: Variances, pooled: Pooled) -> Weighed:
     k, v, unknown = own.b.shape[1], own.v, np.isnan(own.noise)[:, None]
     # A feature's own ratio counts only beyond what chance gives; below that it would only cost power.
     chance = 1 + np.minimum(2 * np.sqrt(2 / (k * own.df)), 1)
-    q = np.maximum(np.maximum(v / own.noise[:, None] / chance, pooled.q), 1)
+    q = np.maximum(np.maximum(v / own.noise[:, None] / chance, pooled.q + pooled.margin), 1)
     squared = np.where(unknown, 1, _squared_weight(q, pooled.carried))
     total, floor = np.sum(squared * v, axis=1), np.nan_to_num(own.noise)
     # A variance below that of trial noise alone is chance. Raising it, here and in every resample, trims the

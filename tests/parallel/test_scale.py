@@ -195,7 +195,7 @@ def test_an_interrupt_abandons_the_remaining_work():
 
 
 def test_long_work_shows_progress(data, monkeypatch, capsys):
-    monkeypatch.setattr(graph, "_PROGRESS_DELAY", 0)
+    monkeypatch.setattr("xlmm._parallel.progress._DELAY", 0)
     analyse(data, correction="max")
     shown = capsys.readouterr().err
     assert all(stage in shown for stage in ("Fitting", "Scoring", "Resampling"))

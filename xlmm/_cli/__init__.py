@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from xlmm._cli.arguments import UsageError, in_flags, parse
+from xlmm._cli.first_run import compiling_ahead
 
 
 def command() -> int:
@@ -28,14 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # labels and µ on an ASCII console
     try:
-        arguments = parse(argv)
-        with warnings.catch_warnings(), _cleaning_up_on_termination():
-            warnings.showwarning = _show_warning
-            if arguments.command == "demo":
-                from xlmm._cli.demo import run
-            else:
-                from xlmm._cli.analysis import run
-            run(arguments)
+        with _cleaning_up_on_termination():
+            _run(sys.argv[1:] if argv is None else argv)
     except UsageError as error:
         return _fail(str(error), 2)
     except KeyboardInterrupt:
@@ -48,6 +43,21 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail(_explain(error), 1)
     return 0
+
+
+def _run(words: Sequence[str]) -> None:
+    with compiling_ahead(list(words[:1]) == ["demo"]) as finish_compiling:
+        arguments = parse(words)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if arguments.command == "demo":
+                from xlmm._cli import demo
+
+                demo.run(arguments, finish_compiling)
+            else:
+                from xlmm._cli import analysis
+
+                analysis.run(arguments)
 
 
 def _explain(error: Exception) -> str:

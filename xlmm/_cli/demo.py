@@ -1,6 +1,7 @@
 """`xlmm demo`: a simulated experiment, whose truth is known."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from itertools import chain, count
 from pathlib import Path
 
@@ -18,7 +19,7 @@ FORMULA = "~ condition + group + (1|subject) + (1|item)"
 ALPHA = 0.05
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace, finish_compiling: Callable[[], None]) -> None:
     folder = arguments.output.expanduser() if arguments.output else _free_folder(arguments.overwrite)
     output.check_folder(folder, arguments.overwrite)
     eeg = crossed_erp(seed=arguments.seed)
@@ -28,6 +29,7 @@ def run(arguments: Namespace) -> None:
         f'    result = eeg.lmm.test("{FORMULA}", seed={arguments.seed})\n',
         flush=True,
     )
+    finish_compiling()
     result = test(eeg, FORMULA, seed=arguments.seed)
     table = clusters(result, ALPHA)
     print(_beside_truth(result, table, truth(eeg)), "", sep="\n", flush=True)

@@ -49,6 +49,12 @@ def kernel(function: _Function) -> _Function:
         return _njit(**options)(function)
 
 
+def awaits_caching(function: Any) -> bool:
+    """Whether this kernel can be cached on disk, and has not been."""
+    folder = function.stats.cache_path
+    return folder is not None and not any(Path(folder).glob(f"*.{function.py_func.__qualname__}-*.nbi"))
+
+
 def _private(function: Any, *attributes: str) -> Any:
     options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     if numba.version_info.short <= _NEWEST_TESTED:

@@ -3,13 +3,15 @@
 Fortran reads an array as its transpose, so its upper triangle is the lower one here.
 """
 
+from typing import cast
+
 import numpy as np
 
 from xlmm._kernels import blas
 from xlmm._kernels.compile import routine, vectorised
 
 # NumPy's scalars, because numba compiles a function anew for each literal that it is given.
-ZERO, ONE, NO, YES = np.int64(0), np.int64(1), np.bool_(False), np.bool_(True)
+ZERO, ONE, NO, YES = cast(tuple[int, int, bool, bool], (np.int64(0), np.int64(1), np.bool_(False), np.bool_(True)))
 _SWEEP_LIMIT = 320  # LAPACK is the faster for larger matrices
 _TINY = 1e-19  # products of anything smaller would be subnormal in float32, and slow
 

@@ -4,8 +4,9 @@ Fisher's scoring steers, as its steps are cheap and long. Newton's method on the
 Hessian gives Satterthwaite's degrees of freedom.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import numba
 import numpy as np
 
 from xlmm._kernels.compile import kernel, routine
@@ -14,7 +15,7 @@ from xlmm._kernels.derivatives import directed, shifted_covariance
 from xlmm._kernels.extrapolation import Expansion, Minimum, extrapolate
 from xlmm._kernels.newton import FLAT, Directions, covariances, moved, parametrise
 from xlmm._kernels.scoring import scoring_step
-from xlmm._kernels.stop import stopped
+from xlmm._kernels.stop import new_flag, stopped
 from xlmm._kernels.system import (
     Factorisation,
     Layout,
@@ -175,3 +176,15 @@ def fit_outcomes(
             if not attempt:
                 start, scoring = scoring_step(layout, directions, expected, information, observed, df)[0], np.inf
             _minimise(layout, products, start, scoring, search, outcome, yy[feature], reml, out, feature, stop)
+
+
+def compile_solver() -> tuple[Any, ...]:
+    """Compile `fit_outcomes` without data, and return the types of its arguments."""
+    one, two, three, four = (np.empty((1,) * ndim) for ndim in range(1, 5))
+    vector, matrix, flags = np.empty(1, np.int64), np.empty((1, 1), np.int64), np.empty(1, bool)
+    layout = Layout(vector, vector, vector, matrix, matrix, 1)
+    products = Products(three, np.empty(1, np.uint32), one, two, two, two, 1.0)
+    out = Estimates(two, four, three, four, one, one, flags, flags)
+    types = tuple(map(numba.typeof, (layout, products, two, one, True, Search(four, 1, 1.0, 1.0), out, new_flag())))
+    cast(Any, fit_outcomes).compile(types)
+    return types

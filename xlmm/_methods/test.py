@@ -11,11 +11,13 @@ from xlmm._correction.catalogue import added_by
 from xlmm._correction.correct import correct_on
 from xlmm._correction.corrector import graphs_for
 from xlmm._correction.options import Options, check_methods
+from xlmm._methods import duration
 from xlmm._methods.advice import advise_late, advise_on_weights
 from xlmm._model.fit import fit_prepared
 from xlmm._model.pairing import with_fit
 from xlmm._model.prepare import prepare, weighed
 from xlmm._parallel.memory import require_memory
+from xlmm._parallel.progress import followed_by
 from xlmm._resampling import untestable
 from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._resampling.permute import null_of, settle_scheme
@@ -77,17 +79,20 @@ def test(
     dims, settings = prepared.feature_dims, Options(**options)
     methods = check_methods(correction, settings, dims)
     n_resamples, seed = check_n_resamples(n_resamples), settle_seed(seed)
-    require_memory(
-        400 * math.prod(data.sizes[d] for d in dims), "A result at this many features", "Crop or decimate them."
-    )
+    n_features = math.prod(data.sizes[d] for d in dims)
+    require_memory(400 * n_features, "A result at this many features", "Crop or decimate them.")
     graphs = graphs_for(methods, data, dims, adjacency)
     check_names(data, dims, "null")
     check_names(data, dims, "result", *added_by(methods, bool(graphs)))
     hypotheses = untestable.asked(prepared.design.coding, terms)
     prepared = weighed(prepared)
     plan = make_plan(prepared.design, untestable.to_resample(hypotheses), generalize_over)
-    paired = with_fit(prepared, fit_prepared(prepared, reml))
-    null = advise_on_weights(paired, null_of(paired, plan, n_resamples, scheme, within, seed))
+    resampling = duration.resampling_seconds(plan, n_features, n_resamples, flips)
+    with followed_by(duration.scoring_seconds(plan, n_features) + resampling, duration.SCORING_SHARE):
+        paired = with_fit(prepared, fit_prepared(prepared, reml))
+    with followed_by(resampling, 0):
+        null = null_of(paired, plan, n_resamples, scheme, within, seed)
+    null = advise_on_weights(paired, null)
     null = untestable.restored(null, hypotheses)
     del paired
     results = advise_late(correct_on(null, methods, settings, graphs))

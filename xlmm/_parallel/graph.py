@@ -13,15 +13,14 @@ import dask.local
 import dask.threaded
 from dask.optimization import cull
 from dask.task_spec import DataNode, List, Task, TaskRef
-from tqdm.auto import tqdm
 
 from xlmm._kernels.stop import check_stop
 from xlmm._parallel.cluster import current_scheduler, open_client, run_on_cluster
 from xlmm._parallel.local import run_locally
+from xlmm._parallel.progress import Progress
 from xlmm._parallel.spill import fetched
 
 _HELD = "xlmm-held"
-_PROGRESS_DELAY = 0.5  # seconds of work before a bar appears
 
 
 @dataclass(frozen=True)
@@ -79,14 +78,15 @@ def run(*work: Parts, description: str, in_memory: bool = False, then: Sequence[
     keys = [key for parts in work for key in parts.keys]
     graph, _ = cull(_merge(work), keys)
     get = current_scheduler()
-    with tqdm(total=len(graph), desc=description, unit="task", delay=_PROGRESS_DELAY, leave=False) as bar:
+    with Progress(description, len(graph)) as bar:
         if (client := open_client()) is not None:
             held = [key for key in graph if isinstance(key, tuple) and str(key[0]).startswith(_HELD)]
             values = run_on_cluster(client, graph, held, keys, bar)
         else:
             if in_memory and get is not dask.local.get_sync:
                 get = dask.threaded.get
-            bar.total = sum(not isinstance(task, DataNode) for task in graph.values())
+            tasks = (key for key, task in graph.items() if not isinstance(task, DataNode))
+            bar.plan(tasks, threaded=get is not dask.local.get_sync)
             with single_threaded_blas():
                 values = run_locally(get, graph, first, keys, bar)
     stream = iter(values)

@@ -26,7 +26,7 @@ def run_locally(get: Any, graph: dict[Any, Any], first: list[Any], keys: list[An
         return _in_two_steps(get, graph, first, keys, bar)
     with _threads() as pool:
         if _is_serial(graph) and not Callback.active:
-            future = pool.submit(_one_by_one, graph, keys, bar.update)
+            future = pool.submit(_one_by_one, graph, keys, bar.finish)
             while not wait([future], timeout=0.2).done:  # on Windows, Ctrl-C cannot end a wait that has no timeout
                 pass
             return future.result()
@@ -51,17 +51,17 @@ def _is_serial(graph: dict[Any, Any]) -> bool:
     return ours and len(graph) <= _SERIAL_TASKS and all(isinstance(key, tuple) and not any(key[1:]) for key in graph)
 
 
-def _one_by_one(graph: dict[Any, Any], keys: list[Any], advance: Callable[[], Any]) -> list[Any]:
+def _one_by_one(graph: dict[Any, Any], keys: list[Any], advance: Callable[[Any], Any]) -> list[Any]:
     values: dict[Any, Any] = {}
     for key in TopologicalSorter({key: task.dependencies for key, task in graph.items()}).static_order():
         values[key] = graph[key](values)
         if isinstance(graph[key], Task):
-            advance()
+            advance(key)
     return [values[key] for key in keys]
 
 
 def _in_two_steps(get: Any, graph: dict[Any, Any], first: list[Any], keys: list[Any], bar: Any) -> Sequence[Any]:
-    with Callback(posttask=lambda *_: bar.update()):
+    with Callback(posttask=lambda key, *_: bar.finish(key)):
         return get(_after(get, graph, first, keys) if len(first) < len(keys) else graph, keys)
 
 

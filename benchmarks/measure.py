@@ -14,10 +14,16 @@ from typing import Any
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "DASK_NUM_WORKERS")
 
 
-def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int, first: int = 0) -> Any:
-    """Call a module-level function of the running benchmark in a new process that has only `cores` cores."""
+def in_fresh_process(
+    job: Callable[..., Any], *arguments: Any, cores: int, first: int = 0, package: Path | None = None
+) -> Any:
+    """Call a module-level function of the running benchmark in a new process that has only `cores` cores.
+
+    `package` is a folder that holds another version of xlmm, to be used there.
+    """
     module = sys.modules[job.__module__].__spec__.name
-    code = f"import json, sys, {module} as m; print(json.dumps(m.{job.__name__}(*json.loads(sys.argv[1]))))"
+    code = f"import json, sys; sys.path[:0] = {[str(package)] if package else []}; import {module} as m; "
+    code += f"print(json.dumps(m.{job.__name__}(*json.loads(sys.argv[1]))))"
     run = subprocess.run(
         [sys.executable, "-W", "ignore", "-c", code, json.dumps(arguments, default=str)],
         env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(cores)),
@@ -36,14 +42,19 @@ def side_by_side(job: Callable[..., Any], *arguments: Any) -> list[Any]:
         return list(pool.map(lambda core: in_fresh_process(job, *arguments, cores=1, first=core), (0, 1)))
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+def seconds(work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:
     """The shortest wall time of several calls."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
+
+
+def cpu_seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The least CPU time of several calls, over all threads."""
+    return seconds(work, repeats, time.process_time)
 
 
 def peak_megabytes() -> float:

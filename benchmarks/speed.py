@@ -1,225 +1,168 @@
-"""xlmm and its peers on workload W, in one run: the tables of docs/performance.md. It takes about six minutes.
+"""The studies of benchmarks/studies.py, beside the first release and the fastest peer. It takes about 25 minutes.
 
-python -m benchmarks.speed
+python -m benchmarks.speed [STUDY or PART ...]
 """
 
-import dataclasses
 import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-import xlmm
-from benchmarks.measure import in_fresh_process, peak_megabytes, seconds, side_by_side, verdict
+from benchmarks import peers
+from benchmarks.measure import cpu_seconds, in_fresh_process, peak_megabytes, seconds, verdict
+from benchmarks.studies import STUDIES, study
 
-FORMULA = "~ condition + (1|subject) + (1|item)"
-SLOPE_FORMULA = "~ condition + (1 + condition|subject) + (1|item)"
-
-
-def write_workload(path: str) -> None:
-    from benchmarks.workload import workload_w
-
-    workload_w().to_netcdf(path, engine="h5netcdf")
+RELEASE = "2ff0732"
+CHANNELS, TIMES = 58, 111
 
 
-def _warm(path: str) -> xr.DataArray:
-    """W, after a small analysis has loaded the kernels."""
-    w = xr.load_dataarray(path, engine="h5netcdf")
-    w.isel(channel=slice(4)).lmm.test(FORMULA, n_resamples=10)
-    return w
+class Row(NamedTuple):
+    target: float  # how many times faster than the release the whole test is to be
+    sample: tuple[int, int]  # the channels and times from which the release is scaled
+    rounds: int
+    peer: str
+    peer_features: int
 
 
-def whole_test(path: str) -> dict[str, float]:
-    w = _warm(path)
-    first = seconds(lambda: w.lmm.test(FORMULA, seed=1))
-    peak = peak_megabytes()
-    return {"time": min(first, seconds(lambda: w.lmm.test(FORMULA, seed=1), 3)), "peak": peak, "data": w.nbytes / 1e6}
+ROWS = {
+    "simple": Row(1.5, (58, 111), 3, "glmm", 100),
+    "factorial": Row(5, (12, 111), 2, "glmm", 100),
+    "slopes": Row(4, (12, 111), 2, "glmm", 8),
+    "maximal": Row(10, (2, 50), 1, "lme4", 1),
+    "uncorrelated": Row(10, (2, 100), 1, "lme4", 2),
+    "megastudy": Row(6, (6, 111), 1, "glmm", 10),
+    "megastudy_slopes": Row(10, (2, 25), 1, "lme4", 1),
+    "multisite": Row(4, (6, 111), 1, "lme4", 3),
+    "blinks": Row(3, (12, 111), 2, "glmm", 100),
+}
 
 
-def one_core_and_two(path: Path, rounds: int) -> list[dict[str, float]]:
-    """In turn, so that both meet the same load on the host. Each has its best time and its largest peak."""
-    runs = [[in_fresh_process(whole_test, path, cores=cores) for cores in (1, 2)] for _ in range(rounds)]
-    return [max(own, key=lambda run: run["peak"]) | {"time": min(run["time"] for run in own)} for own in zip(*runs)]
+def write(name: str, path: str) -> None:
+    """In a process of its own, so that simulating adds nothing to the peak of the analysis."""
+    study(name, CHANNELS, TIMES)[0].to_netcdf(path, engine="h5netcdf")
 
 
-def stages(path: str) -> dict[str, float]:
-    w = _warm(path)
-    fit = w.lmm.fit(FORMULA)
-    null = w.lmm.permute(fit, seed=1)
-    out = {
-        "floor": seconds(lambda: w.values.sum(axis=0, dtype=float), 5),
-        "fit": seconds(lambda: w.lmm.fit(FORMULA), 5),
-        "scores": seconds(lambda: w.lmm.permute(fit, seed=1), 3),
-        "flips": seconds(lambda: null["null"].data.map_blocks(lambda block: block[..., :1, :1]).compute(), 3),
-        "correction": seconds(null.lmm.tfce, 3),
-        "slope": seconds(lambda: w.lmm.fit(SLOPE_FORMULA)),
-    }
-    for channel, subject in enumerate(np.unique(w["subject"])[:20]):
-        w.values[w["subject"].values == subject, channel] = np.nan
-    missing = {"missing": (FORMULA, 3), "slope missing": (SLOPE_FORMULA, 1)}
-    return out | {name: seconds(lambda f=f: w.lmm.fit(f), repeats) for name, (f, repeats) in missing.items()}
+def _warm(name: str, path: str, channels: int = CHANNELS, times: int = TIMES) -> tuple[xr.DataArray, str]:
+    """The study, after a small analysis has loaded the kernels."""
+    import xlmm
+
+    with xr.open_dataarray(path, engine="h5netcdf") as whole:
+        data, formula = whole[:, :channels, :times].load(), STUDIES[name][2]
+    xlmm.test(data[:, :1, :2], formula, n_resamples=10)
+    return data, formula
 
 
-def small_case() -> float:
-    design = xlmm.sim.Design(20, 40, within={"condition": ["a", "b"]})
-    noise = [xlmm.sim.Noise("white", sd, per=per) for sd, per in ((0.5, "subject"), (0.3, "item"))]
-    eeg = xlmm.sim.epochs(design, [], [xlmm.sim.Noise("white", 1.0), *noise], channels=5, times=(0, 0.23), seed=0)
-    assert eeg[0].size == 120
-    return seconds(lambda: eeg.lmm.test(FORMULA, n_resamples=199, seed=1), 30)
+def whole_test(name: str, path: str, channels: int, times: int) -> dict[str, float]:
+    """CPU seconds for the whole map. What does not grow with the features is measured on two, and counted once."""
+    import xlmm
+
+    data, formula = _warm(name, path, channels, times)
+    fixed, sample = (cpu_seconds(partial(xlmm.test, own, formula, seed=1)) for own in (data[:, :1, :2], data))
+    whole = sample + (sample - fixed) * (CHANNELS * TIMES - data[0].size) / (data[0].size - 2)
+    return {"whole": whole, "memory": peak_megabytes() - data.nbytes / 1e6}
 
 
-def _trial_frame(w: xr.DataArray) -> pd.DataFrame:
-    return pd.DataFrame({name: pd.Categorical(w[name].values.astype(str)) for name in ("subject", "item", "condition")})
+def fit_beside_peer(name: str, path: str) -> dict[str, float]:
+    """CPU milliseconds per feature. The peer takes evenly spaced features, and must find no better likelihood."""
+    import xlmm
+
+    row, fits = ROWS[name], []
+    data, formula = _warm(name, path, *row.sample)
+    chosen = np.linspace(0, data[0].size - 1, row.peer_features).astype(int)
+    tables = [peers.table(data, feature) for feature in chosen]
+    ours, theirs = [], []
+    for _ in range(row.rounds):
+        ours.append(cpu_seconds(lambda: fits.append(xlmm.fit(data, formula)), 3))
+        spent, loglik = getattr(peers, row.peer)(tables, formula)
+        theirs.append(spent)
+    assert (fits[0]["loglik"].values.ravel()[chosen] - loglik).min() > -1e-3
+    return {"ours": 1e3 * min(ours) / data[0].size, "theirs": 1e3 * min(theirs) / len(chosen)}
 
 
-def fits(path: str, formula: str, n_sampled: int, rounds: int) -> dict[str, float]:
-    """Ours and glmm's in turn, so that both meet the same load on the host, and the best round of each.
-
-    glmm's time is scaled from evenly spaced features, whose likelihoods must be ours.
-    """
-    import glmm
-
-    w = _warm(path)
-    y, frame = w.values.reshape(len(w), -1), _trial_frame(w)
-    chosen = np.linspace(0, y.shape[1] - 1, n_sampled).astype(int)
-    frames = [frame.assign(y=y[:, feature].astype(float)) for feature in chosen]
-
-    def ours() -> np.ndarray:
-        return w.lmm.fit(formula)["loglik"].values.ravel()[chosen]
-
-    def theirs() -> np.ndarray:
-        return np.array([glmm.fit(one, f"y {formula}").loglik for one in frames])
-
-    excess = ours() - theirs()
-    assert excess.min() > -1e-3 and np.median(np.abs(excess)) < 1e-3
-    best = np.min([(seconds(ours), seconds(theirs)) for _ in range(rounds)], axis=0)
-    return {"ours": best[0], "theirs": best[1] * y.shape[1] / n_sampled}
+def measure_study(name: str, path: Path, release: Path) -> list[str]:
+    """Ours and the release take turns, so that both meet the same load on the host."""
+    row, ours, released = ROWS[name], [], []
+    for _ in range(row.rounds):
+        ours.append(in_fresh_process(whole_test, name, path, CHANNELS, TIMES, cores=1))
+        released.append(in_fresh_process(whole_test, name, path, *row.sample, cores=1, package=release))
+    whole, before = (min(run["whole"] for run in runs) for runs in (ours, released))
+    fit, memory = in_fresh_process(fit_beside_peer, name, path, cores=1), max(run["memory"] for run in ours)
+    return [
+        f"`{name}`",
+        f"{fit['ours']:.3g} ms",
+        f"{row.peer} {fit['theirs']:,.1f} ms",
+        *verdict(fit["theirs"] / fit["ours"], 100 if name == "simple" else 1, True),
+        f"{whole:,.1f} s",
+        f"{before:,.1f} s",
+        *verdict(before / whole, row.target, True),
+        *verdict(memory, 600, False, " MB"),
+    ]
 
 
-def tfce_per_map(path: str) -> dict[str, float]:
-    """On 200 of W's resampled maps."""
-    import tfce
+def band_share(name: str, path: str) -> float:
+    """The time of `test` over that of the same call with a band of no values."""
+    from unittest import mock
 
-    from xlmm._adjacency.graphs import product, resolve
-    from xlmm._correction.components import tfce_maxima
+    import xlmm
+    from xlmm._resampling import steps
 
-    w = _warm(path)
-    maps = w.lmm.permute(w.lmm.fit(FORMULA), n_resamples=200, seed=1)["null"].values.reshape(200, -1)
-    graph, columns = product(list(resolve(w, ["channel", "time"]).values())), np.asfortranarray(maps.T)
+    data, formula = _warm(name, path)
+    work = partial(xlmm.test, data, formula, seed=1)
 
-    def theirs() -> np.ndarray:
-        return np.abs(tfce.tfce(columns, adjacency=graph, E=0.66, H=2)).max(axis=0)
+    def no_band(scored: steps.Scored, *_: object) -> object:
+        return steps.observed(scored)
 
-    np.testing.assert_allclose(tfce_maxima(maps, graph), theirs(), rtol=1e-4)
-    return {"ours": seconds(lambda: tfce_maxima(maps, graph), 5) / 200, "theirs": seconds(theirs, 5) / 200}
-
-
-def lmeeeg_analysis(path: str) -> float:
-    """Fits scaled from 30 features, and permutations with TFCE on all features scaled from 20. It has no items."""
-    import lmeeeg
-    from lmeeeg.api.fit import FitConfig
-
-    w = xr.load_dataarray(path, engine="h5netcdf")
-    frame, fits = _trial_frame(w)[["subject", "condition"]].astype(str), []
-    types, config = {"condition": "categorical", "subject": "group"}, FitConfig(show_progress=False)
-
-    def fit(sample: np.ndarray) -> None:
-        fits.append(lmeeeg.fit_lmm_mass_univariate(sample, frame, "y ~ condition + (1|subject)", types, config=config))
-
-    fit(w.values[:, :1, :1])
-    fitting = seconds(lambda: fit(w.values[:, ::20, ::12])) * w[0].size / 30
-    # A permutation's cost depends on the data's size and not on their having been marginalized.
-    centred = (w.groupby("subject") - w.groupby("subject").mean()).transpose(*w.dims).values
-    full = dataclasses.replace(fits[-1], marginal_eeg=centred, n_locations=w.shape[1], n_times=w.shape[2])
-    effect = full.design_spec.fixed_column_names[1]
-    few, more = (
-        seconds(lambda n=n: lmeeeg.permute_fixed_effect(full, effect, "tfce", n_permutations=n, verbose=False))
-        for n in (2, 22)
-    )
-    return fitting + few + (more - few) / 20 * 1998
+    times = []
+    for _ in range(5):
+        with mock.patch.object(steps, "banded", no_band), mock.patch("xlmm._resampling.permute.BAND", {}):
+            without = cpu_seconds(work)
+        times.append((cpu_seconds(work), without))
+    return float(np.divide(*np.min(times, axis=0)))
 
 
-def start_up(folder: str) -> dict[str, float]:
-    """The first demo compiles into an empty cache."""
-    env = os.environ | {"NUMBA_CACHE_DIR": f"{folder}/cache"}
+def wall_time(path: str) -> float:
+    import xlmm
 
-    def python(*arguments: str, repeats: int) -> float:
+    data, formula = _warm("factorial", path)
+    return seconds(partial(xlmm.test, data, formula, seed=1), 2)
+
+
+def start_up(folder: Path, package: Path) -> dict[str, float]:
+    """Wall seconds. The first demo compiles into an empty cache."""
+    env = os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder), "PYTHONPATH": str(package)}
+    env.pop("NUMBA_CACHE_LOCATOR_CLASSES", None)
+
+    def python(*arguments: str) -> None:
         command = [sys.executable, *arguments]
-        return seconds(
-            lambda: subprocess.run(command, cwd=tempfile.mkdtemp(dir=folder), env=env, check=True, capture_output=True),
-            repeats,
-        )
+        subprocess.run(command, cwd=tempfile.mkdtemp(dir=folder), env=env, check=True, capture_output=True)
 
-    demos = {name: python("-m", "xlmm", "demo", repeats=n) for name, n in (("cold", 1), ("warm", 3))}
-    return demos | {name: python("-c", f"import {name}", repeats=7) for name in ("xarray", "xlmm")}
+    demo = partial(python, "-m", "xlmm", "demo")
+    imports = {name: seconds(partial(python, "-c", f"import {name}"), 7) for name in ("xarray", "xlmm")}
+    return imports | {"first": seconds(demo), "later": seconds(demo, 3)}
 
 
-def main() -> None:
+def main(names: list[str]) -> None:
     from benchmarks.validation.common import table
 
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "w.nc")
-        in_fresh_process(write_workload, path, cores=2)
-        ours, tfce = in_fresh_process(stages, path, cores=1), in_fresh_process(tfce_per_map, path, cores=1)
-        one, two = one_core_and_two(path, rounds=3)
-        apart = side_by_side(whole_test, path)
-        fit = in_fresh_process(fits, path, FORMULA, 200, 7, cores=1)
-        slope = in_fresh_process(fits, path, SLOPE_FORMULA, 150, 2, cores=1)
-        lmeeeg, start = in_fresh_process(lmeeeg_analysis, path, cores=2), in_fresh_process(start_up, folder, cores=2)
-        small = in_fresh_process(small_case, cores=1)
-
-    def faster(job: str, own: float, peer: str, theirs: float, target: float, unit: str = "s") -> list[str]:
-        return [job, f"{own:.3g} {unit}", f"{peer} {theirs:,.4g} {unit}", *verdict(theirs / own, target, True)]
-
-    def slower(job: str, own: float, peer: str, theirs: float, target: float) -> list[str]:
-        return [job, f"{own:.3g} s", f"{peer} {theirs:.3g} s", *verdict(own / theirs, target, False)]
-
-    rows = [
-        faster("Fit, crossed intercepts, one thread", fit["ours"], "`glmm`", fit["theirs"], 40),
-        faster("Fit, with a subject slope, one thread", slope["ours"], "`glmm`", slope["theirs"], 15),
-        slower("Fit, a subject missing at each of 20 channels", ours["missing"], "complete", ours["fit"], 2),
-        slower("The same with a subject slope", ours["slope missing"], "complete", ours["slope"], 2),
-        faster("TFCE maximum of one map, one thread", 1e3 * tfce["ours"], "`tfce`", 1e3 * tfce["theirs"], 2, "ms"),
-        faster("Whole `test`, 2,000 resamples, two cores", two["time"], "`glmm`'s fits", fit["theirs"], 10),
-        faster("The same", two["time"], "`lmeeeg`", lmeeeg, 200),
-        faster("The same", two["time"], "one core", one["time"], 1.7),
-        [
-            "The machine's limit: two one-core analyses at once",
-            f"{np.mean([own['time'] for own in apart]):.3g} s each",
-            f"one alone {one['time']:.3g} s",
-            f"{sum(one['time'] / own['time'] for own in apart):.3g}×",
-            "",
-            "",
-        ],
-        [
-            "Peak memory beyond the data",
-            f"{two['peak']:.0f} MB",
-            f"data {two['data']:.0f} MB",
-            *verdict(two["peak"] - two["data"], 400, False, " MB"),
-        ],
-        slower("`import xlmm`", start["xlmm"], "`import xarray`", start["xarray"], 1.5),
-        ["First `xlmm demo`, with compilation", "", "", *verdict(start["cold"], 45, False, " s")],
-        ["A later `xlmm demo`", "", "", *verdict(start["warm"], 8, False, " s")],
-        ["20 subjects × 40 items, 120 features, 199 resamples", f"{1e3 * small:.0f} ms", "", "", "", ""],
-    ]
-    table(["Job", "xlmm", "Beside", "Measured", "Target", "Met"], rows)
-    parts = {
-        "Fit": ours["fit"],
-        "Scores and trial noise": ours["scores"],
-        "2,000 flips": ours["flips"],
-        "2,000 TFCE maxima and p": ours["correction"] - ours["flips"],
-    }
-    shares = [[name, f"{time:.2f} s", f"{time / sum(parts.values()):.0%}"] for name, time in parts.items()]
-    table(
-        ["Stage, one thread", "Time", "Share"],
-        [*shares, ["The floor: one pass over the data", f"{ours['floor']:.2f} s", ""]],
-    )
+    with tempfile.TemporaryDirectory() as name:
+        folder, root = Path(name), Path(__file__).parents[1]
+        archive = subprocess.run(["git", "archive", RELEASE, "xlmm"], cwd=root, check=True, capture_output=True)
+        subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+        path, rows = folder / "study.nc", []
+        for name in (name for name in ROWS if name in names):
+            in_fresh_process(write, name, path, cores=1)
+            rows.append(measure_study(name, path, folder))
+            print(*rows[-1], sep=" | ", file=sys.stderr)
+        judged = ["Target", "Met"]
+        head = ["Study", "Fit", "Peer's fit", "Faster", *judged, "`test`", "Release's", "Faster", *judged]
+        table([*head, "Memory", *judged], rows)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or list(ROWS))

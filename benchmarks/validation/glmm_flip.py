@@ -1,4 +1,4 @@
-"""Error rates and power of the score flip for binomial and Poisson models, on counts that last many samples."""
+"""Error rates and power of the score flip for GLMMs, on bursts, counts and power that last many samples."""
 
 import warnings
 from typing import NamedTuple
@@ -29,6 +29,7 @@ class Case(NamedTuple):
     totals: int | None = None
     share: float = 0.5  # of trials in the second condition
     shape: tuple[int, int] = (14, 16)  # subjects and items
+    family_shape: float = 2.0  # of a negative binomial or gamma distribution
 
 
 ALONE = {"formula": "~ condition", "shape": (1, 200)}
@@ -38,6 +39,8 @@ CASES = [
     Case("Bursts, between items", "binomial", between="item"),
     Case("Bursts, between subjects", "binomial", between="subject", shape=(16, 14)),
     Case("Rare bursts (6%), a quarter of trials in one condition", "binomial", intercept=-3, share=0.25),
+    Case("Rare bursts, equal conditions, subject and item slopes", "binomial", intercept=-3, slopes=(0.7, 0.7)),
+    Case("Rare spikes (0.06 a sample), a quarter in one condition", "poisson", intercept=-3, share=0.25),
     Case("Bursts in one channel, no random part", "binomial", **ALONE),
     Case("The same, rare (5%) and a quarter in one condition", "binomial", intercept=-3, share=0.25, **ALONE),
     Case("Successes of 10, overdispersed, subject slopes", "binomial", slopes=(0.4, 0), trial_sd=0.7, totals=10),
@@ -45,6 +48,10 @@ CASES = [
     Case("Spike counts, subject and item slopes", "poisson", intercept=0.5, slopes=(0.4, 0.4)),
     Case("Spike counts, overdispersed, between items", "poisson", between="item", intercept=0.5, trial_sd=0.7),
     Case("Spike counts in one channel, overdispersed", "poisson", intercept=0.5, trial_sd=0.7, share=0.25, **ALONE),
+    Case("Overdispersed counts, within both", "negative_binomial", intercept=0.5),
+    Case("Overdispersed counts, subject and item slopes", "negative_binomial", intercept=0.5, slopes=(0.4, 0.4)),
+    Case("Raw power, between items", "gamma", between="item"),
+    Case("Raw power, subject and item slopes", "gamma", slopes=(0.4, 0.4)),
 ]
 
 
@@ -66,24 +73,31 @@ def simulate(case: Case, rng: np.random.Generator, effect: float = 0.0, n_sample
     quantile = stats.norm.cdf(smooth(len(x)))
     if case.family == "poisson":
         y = stats.poisson.ppf(quantile, np.exp(eta))
+    elif case.family == "negative_binomial":
+        y = stats.nbinom.ppf(quantile, case.family_shape, expit(np.log(case.family_shape) - eta))
+    elif case.family == "gamma":
+        y = stats.gamma.ppf(quantile, case.family_shape) * np.exp(eta) / case.family_shape
     else:
         y = stats.binom.ppf(quantile, case.totals, expit(eta)) if case.totals else quantile < expit(eta)
     coords = {"subject": subject, "item": item, "condition": np.where(second, "b", "a")}
     return xr.DataArray(y, dims=("trial", "time"), coords={name: ("trial", v) for name, v in coords.items()})
 
 
-def rejections(case: Case, rng: np.random.Generator, effect: float = 0.0) -> tuple[bool, bool]:
-    """Whether the flip with TFCE finds anything, and whether Wald's test with Bonferroni's correction does."""
+def rejections(case: Case, rng: np.random.Generator, effect: float = 0.0) -> tuple[bool, bool, bool]:
+    """Whether the flip with TFCE finds anything, whether Wald's test with Bonferroni's does, and the band covers."""
     data = simulate(case, rng, effect)
     fit = xlmm.fit(data, case.formula, family=case.family, totals=case.totals)
     result = data.lmm.permute(fit, n_resamples=N_RESAMPLES, seed=int(rng.integers(2**31))).lmm.tfce()
-    return bool((result["p"] <= 0.05).any()), bool((fit["p_term"] <= 0.05 / N_SAMPLES).any())
+    true = effect * (np.arange(N_SAMPLES) >= N_SAMPLES // 2)
+    missed = (result["lower"] > true) | (result["upper"] < true)
+    return bool((result["p"] <= 0.05).any()), bool((fit["p_term"] <= 0.05 / N_SAMPLES).any()), not missed.any()
 
 
 def main() -> None:
     """Print the table."""
     options = parser(__doc__, runs=1000)
     options.add_argument("--effect", type=float, default=0.0, help="on the link's scale; gives power")
+    options.add_argument("--match", default="", help="only the rows whose name has this text")
     arguments = options.parse_args()
     warnings.simplefilter("ignore", xlmm.ConvergenceWarning)
     warnings.simplefilter("ignore", xlmm.ValidityWarning)
@@ -91,10 +105,11 @@ def main() -> None:
     def row(position: int, case: Case) -> list[str]:
         rng = np.random.default_rng([arguments.seed, position])
         found = np.array([rejections(case, rng, arguments.effect) for _ in range(arguments.runs)])
-        return [case.name, case.family, rate(found[:, 0]), rate(found[:, 1])]
+        return [case.name, case.family, rate(found[:, 0]), rate(found[:, 1]), f"{found[:, 2].mean():.3f}"]
 
     with dask.config.set(scheduler="synchronous"):
-        table(["Data", "Family", "Flip and TFCE", "Wald and Bonferroni"], (row(*c) for c in enumerate(CASES)))
+        rows = (row(position, case) for position, case in enumerate(CASES) if arguments.match in case.name)
+        table(["Data", "Family", "Flip and TFCE", "Wald and Bonferroni", "Band"], rows)
 
 
 if __name__ == "__main__":

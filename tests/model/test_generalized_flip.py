@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import xarray as xr
+from scipy import optimize
 from scipy.special import expit
 
 import xlmm
 from benchmarks.validation.glmm_flip import CROSSED, Case, simulate
+from xlmm._model.families import family_of
+from xlmm._model.pairing import pair
+from xlmm._resampling.plan import make_plan
+from xlmm._resampling.schemes import Flipper
 
 pytestmark = pytest.mark.filterwarnings("ignore::xlmm.ConvergenceWarning", "ignore:.*overdispersed")
 N_RUNS = 400
@@ -53,8 +59,38 @@ def test_the_statistic_is_the_dense_working_models(family):
     precision = np.linalg.inv(np.diag(1 / weight) + fit["sd"].item() ** 2 * z @ z.T)
     c = np.linalg.inv(x.T @ precision @ x)
     a, e = precision @ x @ c, (data.values - mean) / weight + z @ fit["modes"].values
-    scores, leverage = z.T @ (a[:, 1] * (e - x @ a.T @ e)), z.T @ (a[:, 1] * (x @ c[1])) / c[1, 1]
-    assert stat == pytest.approx(fit["beta"].values[1] / np.sqrt(np.sum(scores**2 / (1 - leverage))), rel=1e-8)
+    scores, h = z.T @ (a[:, 1] * (e - x @ a.T @ e)), z.T @ (a[:, [1]] * x)
+    leverage = np.sum(h @ c * h, axis=1) / (h @ c[1])
+    b, modes, sd = fit["beta"].values[1], fit["modes"].values, fit["sd"].item()
+    follow = -(sd**2) * z.T @ precision @ x  # how the modes move with beta
+
+    def deviance(change):
+        own = eta + (x + z @ follow) @ change
+        fitted = np.exp(own) if family == "poisson" else 7 * np.logaddexp(0, own)
+        moved = modes + follow @ change
+        slope = (data.values - mean) @ (own - eta) - modes @ (moved - modes) / sd**2  # what Laplace's term cancels
+        return -2 * (np.sum(data.values * own - fitted) - slope) + moved @ moved / sd**2
+
+    ratio = optimize.minimize_scalar(lambda shift: deviance(np.array([shift, -b]))).fun - deviance(np.zeros(2))
+    robust = np.sum(scores**2 / (1 - leverage)) / c[1, 1]
+    assert stat == pytest.approx(np.sign(b) * np.sqrt(ratio / robust), rel=1e-8)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("formula", ["~ condition + z", "~ three + z"])
+def test_without_a_random_part_the_statistic_rests_on_the_likelihood_ratio(family, formula):
+    rng = np.random.default_rng(6)
+    data = simulate(Case("", family, "~ condition", intercept=-2, shape=(1, 200), share=0.25), rng, 1.0, 4)
+    data = data.assign_coords(z=("trial", rng.normal(size=200)), three=("trial", rng.choice(list("abc"), 200)))
+    fit = xlmm.fit(data, formula, family=family)
+    paired = pair(data, fit)
+    flipper = Flipper.of(make_plan(paired.design), 9, 0)
+    y = data.values.astype(float)
+    ((scores, _),) = flipper.score_blocks(y, family_of(family).fit(paired.design, y))
+    x, model = paired.design.x, {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}[family]()
+    full, reduced = ([sm.GLM(own, columns, model).fit(tol=1e-12).llf for own in y.T] for columns in (x, x[:, [0, -1]]))
+    assert np.abs(scores.gain - 1).max() > 0.01
+    np.testing.assert_allclose(scores.gain**2 * np.sum(scores.b**2, axis=1), 2 * np.subtract(full, reduced), rtol=1e-5)
 
 
 @pytest.mark.parametrize("form", ["number", "name", "trials", "features"])

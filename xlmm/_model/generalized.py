@@ -105,14 +105,20 @@ class Generalized(Family):
         maps = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         return with_family(maps, totals, self.name)
 
+    def responses(
+        self, design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What `density` takes beside eta, for each feature of a fit: y, the totals and phi."""
+        counts, attempts = _outcomes(self, y, maps["totals"].T if "totals" in maps else None, design.rows)
+        return counts, attempts, 1 / maps[SHAPE] if self.dispersion else np.ones(len(counts))
+
     def linearise(
         self, design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray], coefficients: np.ndarray,
         roots: np.ndarray, patterns: list[tuple[np.ndarray | None, np.ndarray]],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
         """The (trial, feature) scores in eta, NaN where missing, Fisher's weights, and each feature's `influence`."""
         rows, fitted = design.sparse, np.isfinite(maps["beta"][:, 0])
-        counts, attempts = _outcomes(self, y, maps["totals"].T if "totals" in maps else None, design.rows)
-        phi = 1 / maps[SHAPE] if self.dispersion else np.ones(len(counts))
+        counts, attempts, phi = self.responses(design, y, maps)
         residuals, weights = np.zeros((2, *counts.shape))
         influence = np.zeros((len(counts), rows.layout.n_fixed, rows.n_columns))
         residuals[fitted], weights[fitted], influence[fitted] = working_models(

@@ -7,7 +7,7 @@ import numpy as np
 
 from xlmm._design.design import Design
 from xlmm._design.sparse import patterns
-from xlmm._model.families import DEFAULT, family_of
+from xlmm._model.families import family_in
 from xlmm._model.maps import whitened_coefficients, whitened_roots
 
 
@@ -28,5 +28,5 @@ def working(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Wo
     fitted = np.isfinite(maps["beta"][:, 0])
     found = [(present, members[fitted[members]]) for present, members in patterns(y, design.rows, maps["n_obs"])]
     found = [(present, members) for present, members in found if len(members)]
-    family = family_of(maps["family"][0] if "family" in maps else DEFAULT)
-    return Working(*family.linearise(design, y, maps, coefficients, roots, found), coefficients, roots, found)
+    linear = family_in(maps).linearise(design, y, maps, coefficients, roots, found)
+    return Working(*linear, coefficients, roots, found)

@@ -12,6 +12,7 @@ from scipy import special
 
 from xlmm._design.stack import Stack
 from xlmm._kernels.lanes import LANES
+from xlmm._model.restricted import root_ratios
 from xlmm._model.working import Working, working
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan
@@ -48,6 +49,7 @@ class TermScores(NamedTuple):
     """All units' scores for one term."""
 
     b: np.ndarray  # (feature, k); NaN where there is no fit
+    gain: np.ndarray  # the likelihood ratio's root over Wald's statistic, which is 1 in a linear model
     scale: np.ndarray  # (feature, k, k): takes b, or the first k scores, to `term.rotation[:k]` @ whitened beta
     noise: np.ndarray  # s, trial noise's part of each unit's variance; NaN for a lone unit, or if it is unknown
     p_excess: np.ndarray  # of the hypothesis that the levels vary no more than the model says
@@ -69,7 +71,8 @@ def score_blocks(
         design = plan.design.at(part)
         state = working(design, np.ascontiguousarray(y[:, part]), own)
         moments, by_term = _moments(plan, state, own), summation.of(state, design)
-        yield [_term_scores(plan, term, refits[term], moments, *sums) for term, sums in enumerate(by_term)]
+        gains = root_ratios(design, y[:, part], own, state, [(term.rotation, term.k) for term in plan.terms]).T
+        yield [_term_scores(plan, term, refits[term], moments, gains[term], *sums) for term, sums in enumerate(by_term)]
 
 
 class _Moments(NamedTuple):
@@ -97,7 +100,13 @@ def _moments(plan: Plan, state: Working, maps: Mapping[str, np.ndarray]) -> _Mom
 
 
 def _term_scores(
-    plan: Plan, position: int, refits: Sequence[Refit], moments: _Moments, sums: list[Sums], mean_square: np.ndarray
+    plan: Plan,
+    position: int,
+    refits: Sequence[Refit],
+    moments: _Moments,
+    gain: np.ndarray,
+    sums: list[Sums],
+    mean_square: np.ndarray,
 ) -> TermScores:
     term, units = plan.terms[position], [plan.units[place] for place in plan.resampled[position]]
     k, basis = term.k, sums[0].rows[: term.k]
@@ -122,7 +131,7 @@ def _term_scores(
         p_excess = np.minimum(len(units) * special.chdtrc(df, df * v / (of_noise[:, None] + modelled)).min(axis=1), 1)
     if nested := [_p_outer(unit, own, k) for unit, own in zip(units, scores) if unit.outer is not None]:
         p_outer = np.minimum(len(nested) * np.fmin.reduce(nested), 1)
-    return TermScores(b, scale, noise, p_excess, p_outer, scores)
+    return TermScores(b, gain, scale, noise, p_excess, p_outer, scores)
 
 
 def _trial_noise(raw: np.ndarray, unmodelled: np.ndarray, overlap: np.ndarray) -> np.ndarray:

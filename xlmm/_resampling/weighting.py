@@ -17,6 +17,7 @@ class Variances(NamedTuple):
     """What a term's scores say of its variance, feature by feature."""
 
     b: np.ndarray  # (feature, k)
+    gain: np.ndarray
     spread: np.ndarray  # (feature, unit, k, k)
     noise: np.ndarray
     df: np.ndarray  # (feature, unit)
@@ -29,7 +30,7 @@ class Variances(NamedTuple):
             np.stack([getattr(unit, name) for unit in scores.units], axis=1)
             for name in ("spread", "df", "concentration")
         )
-        return cls(scores.b, spread, scores.noise, df, concentration)
+        return cls(scores.b, scores.gain, spread, scores.noise, df, concentration)
 
     @property
     def v(self) -> np.ndarray:
@@ -135,7 +136,7 @@ def weigh(own: Variances, pooled: Pooled) -> Weighed:
     # A variance below that of trial noise alone is chance. Raising it, here and in every resample, trims the
     # heavy tails that few levels give, which otherwise set the threshold for the whole map.
     variance = np.maximum(np.where(total > 1e-16, total, np.nan), floor)
-    stat = (own.b[:, 0] if k == 1 else np.linalg.norm(own.b, axis=1)) / np.sqrt(variance)
+    stat = own.gain * (own.b[:, 0] if k == 1 else np.linalg.norm(own.b, axis=1)) / np.sqrt(variance)
     expected = squared * np.where(unknown, v, q)
     with np.errstate(invalid="ignore", divide="ignore"):
         tail = combined_tail(expected, own.df * pooled.df_ratio, np.einsum("fu,fuab->fab", squared, own.spread))

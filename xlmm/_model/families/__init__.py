@@ -100,3 +100,8 @@ def family_of(source: Any) -> Family:
     if not isinstance(name, str) or name not in NAMES:
         raise ValueError(f"family={name!r} is not known. Use one of {NAMES}.")
     return import_module(f"{__name__}.{name}").FAMILY
+
+
+def family_in(maps: Mapping[str, np.ndarray]) -> Family:
+    """The family of a fit's maps."""
+    return family_of(maps["family"][0] if "family" in maps else DEFAULT)

@@ -1,6 +1,6 @@
 """The default test on every design: family-wise error, and the coverage of its bands; or its power.
 
-The runs go through the steps that `test` maps over tiles. tests/test_error_rates.py shows that both give one answer.
+The runs go through the steps that `test` maps over tiles. tests/resampling/test_units.py shows that both agree.
 """
 
 from collections.abc import Iterator

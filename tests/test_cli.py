@@ -164,6 +164,17 @@ def test_discoveries_add_two_columns_and_change_nothing_else(study, no_figures, 
     assert table.iloc[:, :-2].equals(without) and 0 < table["true_at_least"][0] == expected["true_at_least"][0]
 
 
+def test_latencies_get_a_table_of_their_own(study, no_figures, capsys):
+    assert run("--latency", "0.1", "0.7", "--measure", "peak") == 0
+    assert "The peak latency of condition at Pz was 0." in " ".join(capsys.readouterr().out.split())
+    expected = study.lmm.latency(FORMULA, measure="peak", window=(0.1, 0.7), n_resamples=99, seed=1)
+    table = pd.read_csv("xlmm-results/latency.csv", index_col="channel")
+    np.testing.assert_allclose(table.loc[["Cz", "Pz"], "upper"], expected["upper"])
+    assert run("--latency", "100", "700", "-o", "other") != 0
+    assert "--latency 100.0 700.0 holds 0 samples" in error_of(capsys)
+    assert run("--measure", "peak") == 2
+
+
 def test_generalize_over_names_who_is_resampled(study, no_figures, capsys):
     crossed = f"{FORMULA} + (1|item)"
     assert run("--generalize-over", "subject", formula=crossed) == 0

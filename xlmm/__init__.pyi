@@ -12,6 +12,7 @@ from ._correction.table import clusters as clusters
 from ._estimation.discoveries import discoveries as discoveries
 from ._estimation.influence import influence as influence
 from ._estimation.intervals import intervals as intervals
+from ._estimation.latency import latency as latency
 from ._estimation.negligible import negligible as negligible
 from ._estimation.residuals import residuals as residuals
 from ._io import deconvolve as deconvolve

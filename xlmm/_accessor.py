@@ -59,6 +59,7 @@ class DataArrayAccessor(_Accessor):
     fit = _functions.fit
     marginalize = _functions.marginalize
     intervals = _functions.intervals
+    latency = _functions.latency
     permute = _functions.permute
     test = _functions.test
     tfce = _functions.tfce

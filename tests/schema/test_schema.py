@@ -55,6 +55,7 @@ def outputs(eeg, null):
         (eeg.lmm.permute(eeg.lmm.fit("~ condition + (1|group/subject)"), n_resamples=19), ["band", "outer"]),
         (eeg.lmm.intervals(fit, n_resamples=19), []),
         (eeg.lmm.influence(fit), []),
+        (eeg.lmm.latency(FORMULA, versus="Intercept", n_resamples=19), ["versus"]),
         (counts.lmm.fit(FORMULA, family="binomial", totals=np.full(len(eeg), 2)), ["glmm", "totals"]),
         (np.exp(eeg.isel(time=[0, 1]) / eeg.std()).lmm.fit(FORMULA, family="gamma"), ["glmm", "shape"]),
         (eeg.lmm.two_stage("~ condition + (1|subject)"), ["two_stage"]),

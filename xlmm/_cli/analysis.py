@@ -1,10 +1,12 @@
 """`xlmm test`: from a user's files to a result, its table and its report."""
 
+import json
 import re
 from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -32,32 +34,38 @@ def run(arguments: Namespace) -> None:
         used.append(arguments.weights)
     folder = arguments.output.expanduser()
     if not arguments.dry_run:
-        output.check_folder(folder, arguments.overwrite)
+        output.check_folder(folder, arguments.overwrite, bool(arguments.latency))
     data = _as_spelt(_read(arguments, formula.response if formula else ""), used or [])
     print(f"Read {output.shape_of(data)}.", output.trial_columns(data, used), sep="\n", flush=True)
     _refuse_stray_text(data, plain)
     if arguments.dry_run:
         return
 
+    from xlmm._estimation.latency import cropped
     from xlmm._model.fit import fit
+    from xlmm._report.latency import latency_findings
     from xlmm._report.summary import summary
 
     if arguments.sesoi and "ch_unit" in data.coords and len(set(data["ch_unit"].values)) > 1:
         raise ValueError(
             "The channels are in several units, so one --sesoi cannot serve all. Choose a kind with --picks."
         )
+    if arguments.latency:
+        cropped(data, "trial", "time", tuple(arguments.latency))  # refuse a bad window before the work
     result, table = _analyse(data, arguments)
+    latencies = _latencies(data, result, arguments) if arguments.latency else []
     shown = {"alpha": arguments.alpha, "sesoi": arguments.sesoi}
     # A result lacks binomial totals, which the report needs for its fits of each region.
     model = {"formula": arguments.formula, "family": arguments.family, "totals": arguments.totals}
     refit = None if arguments.totals is None else partial(fit, **model)
     bounds = table if arguments.discoveries else None
-    output.write(
-        result, table, folder, overwrite=arguments.overwrite, data=data, fit=refit, discoveries=bounds, **shown
-    )
+    added = {"data": data, "fit": refit, "discoveries": bounds, "latency": latencies}
+    output.write(result, table, folder, overwrite=arguments.overwrite, **added, **shown)
     listed = output.regions(result, arguments.alpha, bounds)
     print("", listed, "", output.wrapped(summary(result, **shown)), "", sep="\n")
-    print(f"Wrote {', '.join(str(folder / name) for name in output.FILES)}")
+    for own in latencies:
+        print(output.wrapped(latency_findings(own)), end="\n\n")
+    print(f"Wrote {', '.join(str(folder / name) for name in output.files(bool(latencies)))}")
 
 
 def _analyse(data: xr.DataArray, arguments: Namespace) -> tuple[xr.Dataset, pd.DataFrame]:
@@ -80,6 +88,19 @@ def _analyse(data: xr.DataArray, arguments: Namespace) -> tuple[xr.Dataset, pd.D
     result = correct(null, arguments.correction, adjacency=adjacency)
     bounds = discoveries(null, result, alpha=arguments.alpha)[["true_at_least", "share_at_least"]]
     return result, clusters(result, arguments.alpha).join(bounds)
+
+
+def _latencies(data: xr.DataArray, result: xr.Dataset, arguments: Namespace) -> list[xr.Dataset]:
+    """Those of the tested terms that have one column."""
+    from xlmm._estimation.latency import latency
+
+    rows = json.loads(result.attrs["hypotheses"])
+    terms = [term for term in result["term"].values if len(rows[term]) == 1 and np.any(rows[term])]
+    if others := [term for term in result["term"].values if term not in terms]:
+        warn(f"Only a term of one column has a latency, so these have none: {', '.join(others)}.")
+    options = {name: getattr(arguments, name) for name in (*_MODEL, "n_resamples", "generalize_over")}
+    options |= {"window": tuple(arguments.latency), "measure": arguments.measure or "area"}
+    return [latency(data, term=term, seed=int(result.attrs["seed"]), **options) for term in terms]
 
 
 def _names(formula: Formula) -> tuple[list[str], list[str]]:

@@ -46,6 +46,7 @@ def in_flags(message: str) -> str:
         return f"--{match[1].replace('_', '-')} {value}".strip()
 
     message = message.replace("keep_marked=True", "--keep-marked").replace("dims=[]", "--dims ''")
+    message = re.sub(r"\bwindow=\((\S+), (\S+)\)", r"--latency \1 \2", message)
     message = re.sub(r"it with data\.assign_coords\(.*\)\.", "it as a column of a --metadata table.", message)
     message = message.replace("adjacency={'channel': ...}, or None", "--adjacency or --positions, or --adjacency none")
     return _KEYWORD.sub(flag, message)
@@ -76,6 +77,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         test.error("the following arguments are required: --formula")
     if arguments.command == "test" and arguments.sesoi and arguments.scheme == "labels":
         test.error("--sesoi needs the band that the flip gives; leave out --scheme labels")
+    if arguments.command == "test" and arguments.measure and not arguments.latency:
+        test.error("--measure says how --latency is measured; add --latency START END")
     return arguments
 
 
@@ -136,6 +139,8 @@ def _add_statistics(group: Any) -> None:
     add("--alpha", type=_level, default=0.05, metavar="P", help="for the table and the report (default: 0.05)")
     add("--sesoi", type=_size, metavar="SIZE", help="the smallest effect of interest, to say where it is ruled out")
     add("--discoveries", action="store_true", help="add to the table how many features of each region are real")
+    add("--latency", type=float, nargs=2, metavar=("START", "END"), help="time each effect within these seconds")
+    add("--measure", choices=("area", "peak", "onset"), help="of --latency (default: area)")
     add("--adjacency", metavar="TEMPLATE", help="a FieldTrip neighbour template's name or file, or 'none'")
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")

@@ -17,21 +17,26 @@ from xlmm._io.messages import examples
 from xlmm._io.recording import trial_table
 
 FILES = ("result.nc", "clusters.csv", "report.html")
+LATENCIES = "latency.csv"
 _SHOWN_ROWS = 20
 
 
-def existing(folder: Path) -> list[str]:
-    return [name for name in FILES if os.path.lexists(folder / name)]
+def files(timed: bool) -> tuple[str, ...]:
+    return (*FILES, LATENCIES) if timed else FILES
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
+def existing(folder: Path, timed: bool = False) -> list[str]:
+    return [name for name in files(timed) if os.path.lexists(folder / name)]
+
+
+def check_folder(folder: Path, overwrite: bool, timed: bool = False) -> None:
     """Refuse a folder that will not do, before the work rather than after it."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise ValueError(f"{nearest} is a file. Give a folder with -o.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise ValueError(f"{nearest} cannot be written to. Give another folder with -o.")
-    if (found := existing(folder)) and not overwrite:
+    if (found := existing(folder, timed)) and not overwrite:
         raise ValueError(f"{folder} already has {', '.join(found)}. Give another folder with -o, or --overwrite.")
     if folders := [name for name in found if (folder / name).is_dir()]:
         raise ValueError(f"{folder / folders[0]} is a folder. Move it, or give another folder with -o.")
@@ -39,15 +44,19 @@ def check_folder(folder: Path, overwrite: bool) -> None:
 
 def write(result: xr.Dataset, table: pd.DataFrame, folder: Path, *, overwrite: bool, **shown: Any) -> None:
     """Write all files aside and only then move them in, so that a failure leaves the folder as it was."""
+    from xlmm._report.latency import latency_table
     from xlmm.plot import report
 
+    timed = bool(shown.get("latency"))
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".xlmm-", dir=folder) as aside:
         result.to_netcdf(Path(aside, "result.nc"), engine="h5netcdf")
         write_table(table, Path(aside, "clusters.csv"))
         report(result, Path(aside, "report.html"), **shown)
-        check_folder(folder, overwrite)
-        for name in FILES:
+        if timed:
+            write_table(pd.concat(map(latency_table, shown["latency"])), Path(aside, LATENCIES))
+        check_folder(folder, overwrite, timed)
+        for name in files(timed):
             os.replace(Path(aside, name), folder / name)
 
 

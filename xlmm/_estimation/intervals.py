@@ -9,11 +9,12 @@ import xarray as xr
 
 from xlmm._design.coding import Coding
 from xlmm._estimation.effects import single_effects
-from xlmm._model.pairing import pair
+from xlmm._model.pairing import Pair, pair
 from xlmm._model.predict import check_level
 from xlmm._parallel.graph import run
 from xlmm._resampling import draws, steps, untestable, validity
 from xlmm._resampling.plan import make_plan
+from xlmm._resampling.schemes import Flipper
 from xlmm._schema.coords import with_labels
 from xlmm._schema.layout import check_names, feature_coords, stamp
 
@@ -69,11 +70,8 @@ def intervals(
     level, n_resamples, seed = check_level(level), draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
     paired = pair(data, fit, varying=True)
     check_names(paired.fit, paired.tiles.dims, "intervals")
-    if simultaneous and (1 - level) * (n_resamples + 1) < 1 - 1e-9:
-        raise ValueError(
-            f"n_resamples={n_resamples} is too few for a simultaneous band at level={level}. Use at least "
-            f"{int(np.ceil(level / (1 - level) - 1e-9))}."
-        )
+    if simultaneous:
+        check_enough(n_resamples, level, "a simultaneous band")
     families = _families(paired.design.coding, terms)
     hypotheses = {name: rows for family in families for name, rows in family.items()}
     plan = make_plan(paired.design, untestable.to_resample(hypotheses), generalize_over)
@@ -84,14 +82,27 @@ def intervals(
     parts: Any = steps.banded(steps.scored(flipper, paired), level, n_resamples, places if simultaneous else None)
     if not paired.lazy:
         (parts,) = run(parts, description="Resampling", in_memory=True)
-    attrs = {name: paired.fit.attrs[name] for name in _FROM_FIT} | stamp("intervals") | flipper.attrs
-    attrs |= {"level": level, "simultaneous": int(bool(simultaneous)), "n_resamples": flipper.n_resamples, "seed": seed}
-    attrs["hypotheses"] = json.dumps({name: rows.tolist() for name, rows in hypotheses.items()})
-    coords = with_labels(
-        feature_coords(paired.fit.drop_vars("term", errors="ignore"), paired.tiles.dims), {"term": names}
-    )
-    out = xr.Dataset(steps.term_maps(paired, parts, steps.BAND, len(names)), coords, attrs)
+    out = band_dataset(paired, flipper, parts).assign_attrs(level=level, simultaneous=int(bool(simultaneous)))
     return untestable.restored(out, hypotheses)
+
+
+def check_enough(n_resamples: int, level: float, what: str) -> None:
+    """Refuse so few resamples that none would lie outside."""
+    if (1 - level) * (n_resamples + 1) < 1 - 1e-9:
+        raise ValueError(
+            f"n_resamples={n_resamples} is too few for {what} at level={level}. Use at least "
+            f"{int(np.ceil(level / (1 - level) - 1e-9))}."
+        )
+
+
+def band_dataset(paired: Pair, flipper: Flipper, parts: Any) -> xr.Dataset:
+    """The tiles of `steps.banded`, with their labels and the record of the model and the resampling."""
+    hypotheses = {term.name: term.rows.tolist() for term in flipper.plan.terms}
+    attrs = {name: paired.fit.attrs[name] for name in _FROM_FIT} | stamp("intervals") | flipper.attrs
+    attrs |= {"n_resamples": flipper.n_resamples, "seed": flipper.seed, "hypotheses": json.dumps(hypotheses)}
+    coords = feature_coords(paired.fit.drop_vars("term", errors="ignore"), paired.tiles.dims)
+    maps = steps.term_maps(paired, parts, steps.BAND, len(hypotheses))
+    return xr.Dataset(maps, with_labels(coords, {"term": hypotheses}), attrs)
 
 
 def _families(coding: Coding, terms: Any) -> list[dict[str, np.ndarray]]:

@@ -20,6 +20,7 @@ from xlmm._parallel.load import loaded
 from xlmm._report.bands import band_findings, band_methods
 from xlmm._report.card import with_card
 from xlmm._report.findings import Findings
+from xlmm._report.latency import check_latency, latency_findings, latency_methods
 from xlmm._report.terms import statistic_name
 from xlmm._resampling.account import describe_flip, listed
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
@@ -31,7 +32,7 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     Parameters
     ----------
     dataset
-        A fit, a null, a result, or what `intervals` returns. The fit of a single feature also gets its tables.
+        A fit, a null, a result, or what `intervals` or `latency` returns. The fit of one feature also gets its tables.
     alpha
         The significance level of a result's regions.
     sesoi
@@ -40,7 +41,7 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     Returns
     -------
     str
-        A methods paragraph. Results and intervals add a results paragraph, and a fit its variance inflation factors.
+        A methods paragraph. A fit adds its variance inflation factors, and all but a null a results paragraph.
         A notebook shows it as a card; `print` gives the text.
 
     Examples
@@ -50,7 +51,9 @@ def summary(dataset: xr.Dataset, *, alpha: float = 0.05, sesoi: Any = None) -> s
     >>> eeg.lmm.test("~ condition + (1|subject) + (1|item)", n_resamples=199, seed=1).lmm.summary()
     The linear mixed model ~ condition + (1|subject) + (1|item) was fitted by REML at each of ...
     """
-    kind, dims = check_kind(dataset, "fit", "null", "result", "intervals"), feature_dims(dataset)
+    kind, dims = check_kind(dataset, "fit", "null", "result", "intervals", "latency"), feature_dims(dataset)
+    if kind == "latency":
+        return _of_latency(dataset)
     if kind == "intervals":
         return _of_bands(dataset, sesoi)
     wanted = [
@@ -86,6 +89,12 @@ def _of_bands(dataset: xr.Dataset, sesoi: Any) -> str:
     bands, _ = loaded(with_term_dim(dataset), "Resampling")
     methods = [_model(bands, bands), band_methods(bands, _drawn(bands)), _version(bands)]
     return with_card([" ".join(methods), band_findings(bands, sesoi)], bands, bands, None)
+
+
+def _of_latency(found: xr.Dataset) -> str:
+    check_latency(found)
+    methods = [_model(found, found), latency_methods(found), _version(found)]
+    return with_card([" ".join(methods), latency_findings(found)], found, found, None)
 
 
 def _version(dataset: xr.Dataset) -> str:

@@ -160,6 +160,18 @@ class Flipper:
             )
         return out
 
+    def errors(self, scores: Sequence[Candidates], pooled: Sequence[Pooled]) -> dict[str, np.ndarray]:
+        """For terms of one column, each (feature, term, level)'s part of the error, and the (feature, term) `df`."""
+        starts, df = np.cumsum([0, *self.plan.levels]), []
+        errors = np.zeros((len(scores[0].scale), len(scores), starts[-1]))
+        for term, (own, places, refits, whole) in enumerate(zip(scores, self.plan.resampled, self.refits, pooled)):
+            weighed = weighting.weigh(own.variances, whole)
+            levels = [self.plan.levels[place] for place in places]
+            for place, values in zip(places, flip.level_errors(own, refits, weighed, levels)):
+                errors[:, term, starts[place] : starts[place + 1]] = values
+            df.append(weighed.tail.df)
+        return {"errors": errors, "df": np.column_stack(df)}
+
 
 @dataclass(frozen=True, eq=False)
 class Shuffler:

@@ -13,6 +13,7 @@ KINDS = {
     "prediction": ".lmm.predict",
     "comparison": ".lmm.compare",
     "influence": ".lmm.influence",
+    "latency": ".lmm.latency",
     "latencies": "xlmm.compare_latencies",
 }
 
@@ -88,6 +89,10 @@ VARIABLES = (
     *_rows("influence", "effect change", "<dim> term"),
     *_rows("influence", "estimate se", "term"),
     *_rows("influence", "n_trials", "<dim>", features=False),
+    *_rows("latency", "latency lower upper clear", features=False),
+    *_rows("latency", "p", features=False, only="versus"),
+    *_rows("latency", "term_latency term_lower term_upper term_clear term_sign", "term", features=False),
+    *_rows("latency", "estimate se band_lower band_upper", "term"),
     *_rows("latencies", "lag p median_difference ks ks_p", features=False),
     *_rows("latencies", "null_lag", "resample", features=False),
     *_rows("latencies", "beta", "group"),
@@ -117,5 +122,9 @@ ATTRIBUTES = {
     "prediction": ("formula", "family", "design", "level"),
     "comparison": (),
     "influence": ("formula", "family", "design", "signal_units", "hypotheses", "by"),
+    "latency": (
+        *("formula", "family", "design", "signal_units", "level", "hypotheses", "measure", "fraction", "along"),
+        *("resampled_units", "resampling", "resampling_rule", "n_resamples", "seed", "exact"),
+    ),
     "latencies": ("formula", "term", "permute", "n_resamples", "seed"),
 }

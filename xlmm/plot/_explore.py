@@ -1,10 +1,12 @@
 """The way into the explorer, which keeps ipywidgets from being imported with the figures."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
 
+from xlmm._report.latency import as_latencies
 from xlmm.plot._scene import stage
 
 if TYPE_CHECKING:
@@ -20,6 +22,7 @@ def explore(
     data: xr.DataArray | None = None,
     fit: xr.Dataset | None = None,
     discoveries: pd.DataFrame | None = None,
+    latency: xr.Dataset | Sequence[xr.Dataset] | None = None,
     **selection: Any,
 ) -> "VBox":
     """Browse a result or a fit in Jupyter.
@@ -44,6 +47,8 @@ def explore(
         The fit behind a result. Without it `data` are fitted again at each place, which binomial `totals` rule out.
     discoveries : DataFrame, optional
         What `xlmm.discoveries` returned for this result and `alpha`, to show how much of each region is real.
+    latency : Dataset or list of them, optional
+        What `xlmm.latency` returned, to show the latencies at the place.
     **selection
         The place to start at, such as ``channel="Pz"``; by default the peak.
 
@@ -61,4 +66,4 @@ def explore(
     """
     from xlmm.plot._widget import Explorer
 
-    return Explorer(stage(ds, term, alpha, selection, sesoi), data, fit, discoveries)
+    return Explorer(stage(ds, term, alpha, selection, sesoi), data, fit, discoveries, as_latencies(latency))

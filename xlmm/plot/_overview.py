@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from xlmm.plot import _style as style
 from xlmm.plot._head import draw_scalp
 from xlmm.plot._influence import draw_influence, stored
+from xlmm.plot._latency import draw_latency
 from xlmm.plot._raster import draw_curve, draw_raster, raster_height, stat_label
 from xlmm.plot._scene import Scene, stage
 from xlmm.plot._traces import Bands, coefficient_bands, draw_bands, estimate_bands
@@ -35,7 +36,7 @@ def overview(
     Parameters
     ----------
     ds : Dataset
-        A result, or a fit, whose p-values are uncorrected. Also what `xlmm.intervals` or `xlmm.influence` returns.
+        A result, or a fit, whose p-values are uncorrected. Also what `intervals`, `latency` or `influence` returns.
     term : str, optional
         By default the first term other than the intercept. A fit also takes a coefficient's name.
     alpha : float
@@ -68,7 +69,12 @@ def overview(
     >>> figure.axes[0].get_title()
     'condition'
     """
-    if getattr(ds, "attrs", {}).get("xlmm_kind") == "influence":
+    kind = getattr(ds, "attrs", {}).get("xlmm_kind")
+    if kind == "latency":
+        if any(own is not None for own in (term, by, at, sesoi)) or (alpha, level) != (0.05, 0.95):
+            raise ValueError("Latencies are drawn as they were made. Pass only a place, such as channel=, or caption=.")
+        return draw_latency(ds, selection, caption)
+    if kind == "influence":
         return draw_influence(stored(stage(ds, term, alpha, selection, sesoi, ("influence",))), caption)
     return draw_overview(stage(ds, term, alpha, selection, sesoi, ("intervals",)), level, by, at, caption)
 

@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from html import escape
 from pathlib import Path
@@ -16,11 +17,13 @@ from matplotlib.figure import Figure
 
 from xlmm._correction.regions import regions
 from xlmm._report.card import cautions
+from xlmm._report.latency import as_latencies, latency_findings, latency_methods, latency_table
 from xlmm._report.summary import inflation_lines, summary, with_inflation
-from xlmm._report.tables import cluster_table
+from xlmm._report.tables import cluster_table, html_table
 from xlmm._schema.version import __version__
 from xlmm.plot._diagnostics import draw_diagnostics
 from xlmm.plot._influence import draw_influence, gather, grouping_factors
+from xlmm.plot._latency import draw_latency
 from xlmm.plot._overview import draw_overview
 from xlmm.plot._place import Fitter, in_focus, in_region, local_fit
 from xlmm.plot._residuals import draw_residuals
@@ -55,6 +58,7 @@ def report(
     data: xr.DataArray | None = None,
     fit: Any = None,
     discoveries: pd.DataFrame | None = None,
+    latency: xr.Dataset | Sequence[xr.Dataset] | None = None,
 ) -> Path:
     """Write the findings, each term's figure, the methods and the diagnostics to one HTML file.
 
@@ -77,6 +81,8 @@ def report(
         The fit behind a result, or a function that fits part of `data`. Only binomial `totals` need it.
     discoveries : DataFrame, optional
         What `xlmm.discoveries` returned for this result and `alpha`, to show how much of each region is real.
+    latency : Dataset or list of them, optional
+        What `xlmm.latency` returned, to add its figure, paragraphs and table.
 
     Returns
     -------
@@ -95,7 +101,7 @@ def report(
     path = Path(path).expanduser()
     if path.is_dir():
         raise ValueError(f"{path} is a folder; give the name of a file, such as {path / 'report.html'}.")
-    scene = stage(result, None, alpha, {}, sesoi)
+    scene, latencies = stage(result, None, alpha, {}, sesoi), as_latencies(latency)
     ds, tested = scene.ds, "stat" in scene.ds
     formula = escape(str(ds.attrs.get("formula", "")))
     methods, *rest = map(escape, summary(ds, alpha=alpha, sesoi=sesoi).split("\n\n"))
@@ -111,6 +117,7 @@ def report(
         figure = draw_overview(own, managed=False)
         parts += [f"<h2>{escape(term)}</h2>", _image(figure, f"The statistic and estimates of {term}")]
         parts += _influence(own, data, fit) if data is not None and term in found else []
+    parts += [part for own in latencies for part in _latency(own)]
     parts += ["<h2>Methods</h2>", f"<p>{methods}</p>", *(f"<pre>{table}</pre>" for table in rest if not tested)]
     parts += ["<h2>Diagnostics</h2>", _image(draw_diagnostics(scene, managed=False), "Diagnostics of the fits")]
     parts += [f"<p>{escape(line)}</p>" for line in inflation_lines(health) if tested]  # a fit's summary has them
@@ -127,6 +134,17 @@ def _influence(scene: Scene, data: xr.DataArray, fit: Fitter) -> list[str]:
     place = in_region(scene, None)
     shown = gather(scene, place, *local_fit(scene, place.thinned(), data, fit))
     return [_image(draw_influence(shown, managed=False), f"Each level's share in {scene.maps.term}")]
+
+
+def _latency(found: xr.Dataset) -> list[str]:
+    table, terms = latency_table(found), " and ".join(found["term"].values)
+    table = table[table["clear"]].drop(columns="clear")
+    return [
+        f"<h2>The latency of {escape(terms)}</h2>",
+        *(f"<p>{escape(paragraph)}</p>" for paragraph in (latency_findings(found), latency_methods(found))),
+        _image(draw_latency(found, {}, managed=False), f"The time course of {terms}"),
+        *[html_table(list(table), table.itertuples(index=False))] * (found["latency"].size > 1 and not table.empty),
+    ]
 
 
 def _residuals(scene: Scene, data: xr.DataArray, fit: Fitter) -> list[str]:

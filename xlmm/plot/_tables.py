@@ -7,6 +7,8 @@ import xarray as xr
 
 from xlmm._correction.regions import hypothesis
 from xlmm._model.families import family_of
+from xlmm._report.labels import label
+from xlmm._report.latency import latency_table, title
 from xlmm._report.summary import inflation_lines, with_inflation
 from xlmm._report.tables import cell, html_table
 from xlmm._report.terms import statistic_name
@@ -50,6 +52,16 @@ def model_table(scene: Scene, more: str = "") -> str:
     notes += map(escape, inflation_lines(with_inflation(ds.isel(place), xr.Dataset())))
     heading = escape(f"Model at {scene.place()}" if scene.dims else "Model")
     return f"<b>{heading}</b>: {', '.join(notes)}<div class='xlmm-tables'>{''.join(parts)}{more}</div>"
+
+
+def latencies_at(scene: Scene, found: xr.Dataset) -> str:
+    """The latencies of the time course in focus; nothing if it was not timed."""
+    table = latency_table(found)
+    for name in map(str, found["latency"].dims):
+        if name in scene.dims:
+            table = table[table[name].map(label) == label(scene.dims[name].labels[scene.focus[name][0]])]
+    table = table.rename(columns={"latency": title(found)})
+    return "" if table.empty else html_table(list(table), table.itertuples(index=False))
 
 
 def influence_table(shown: Influence) -> str:

@@ -23,7 +23,7 @@ from xlmm.plot._place import in_focus, local_fit
 from xlmm.plot._raster import draw_curve, draw_raster
 from xlmm.plot._residuals import draw_by_fitted, left_over
 from xlmm.plot._scene import Dimension, Scene, along
-from xlmm.plot._tables import influence_table, model_table
+from xlmm.plot._tables import influence_table, latencies_at, model_table
 from xlmm.plot._terms import term_maps, term_names
 from xlmm.plot._traces import coefficient_bands, draw_bands, estimate_bands
 
@@ -39,7 +39,15 @@ _CSS = """<style>
 class Explorer(widgets.VBox):
     """Controls above, figures in the middle, the model's table below."""
 
-    def __init__(self, scene: Scene, data: xr.DataArray | None, fit: xr.Dataset | None, discoveries: Any) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        data: xr.DataArray | None,
+        fit: xr.Dataset | None,
+        discoveries: Any,
+        latencies: list[xr.Dataset],
+    ) -> None:
+        self._latencies = latencies
         self._start, self._paused, self._data, self._fit = scene, False, data, fit
         self._maps = cache(lambda term: term_maps(scene.ds, term, list(scene.dims)))
         self._regions = cache(lambda alpha: Findings(scene.ds, alpha))
@@ -126,7 +134,9 @@ class Explorer(widgets.VBox):
         with mpl.rc_context(RC):
             self._draw(scene)
             levels = self._draw_trials(scene)
-        self.table.value = _CSS + model_table(scene, levels)
+        self.table.value = _CSS + model_table(
+            scene, levels + "".join(latencies_at(scene, own) for own in self._latencies)
+        )
 
     def _draw_trials(self, scene: Scene) -> str:
         """Draw what needs the data, and return the table of the most influential levels."""

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._estimation.timing import sample_times
 from xlmm._methods.intracranial.cbpt import cbpt
-from xlmm._methods.intracranial.options import sample_times
 from xlmm._methods.intracranial.stacking import Recordings, name_channels
 from xlmm._warnings import ValidityWarning, warn
 

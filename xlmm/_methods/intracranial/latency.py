@@ -12,8 +12,8 @@ from scipy import fft
 from xlmm._adjacency.forms import listing
 from xlmm._correction.pvalues import Counter
 from xlmm._design.weights import by_name
+from xlmm._estimation.timing import check_time, peak_positions, polarity, sample_times, time_unit, vertex
 from xlmm._methods.intracranial.courses import Pool, make_pool
-from xlmm._methods.intracranial.options import sample_times
 from xlmm._methods.intracranial.stacking import join_stacks, stack_channels
 from xlmm._model.gaussian import checked_survey
 from xlmm._model.prepare import prepare
@@ -57,10 +57,10 @@ def peak_latency(courses: xr.Dataset | xr.DataArray, *, peak: str = "abs", dim: 
         courses = courses["beta"]
     if peak not in ("abs", "max", "min"):
         raise ValueError(f"peak={peak!r} is not known. Use 'max', 'min' or 'abs'.")
-    _check_time(courses, dim)
+    check_time(courses, dim)
     courses = courses.sortby(dim).transpose(..., dim)
     values = courses.values.astype(float)
-    place = _peak_positions(np.abs(values) if peak == "abs" else values if peak == "max" else -values)
+    place = peak_positions(np.abs(values) if peak == "abs" else values if peak == "max" else -values)
     times = courses.isel({dim: 0}, drop=True).copy(data=courses[dim].values[place])
     return times.where(place >= 0).rename("latency").drop_attrs(deep=False).assign_attrs(courses[dim].attrs)
 
@@ -134,17 +134,17 @@ def compare_latencies(
     group, times = channels.get_level_values(0).to_numpy(), sample_times(data[along])
     pool, members = partial(make_pool, design, terms[0], y, family=family), group == np.arange(2)[:, None]
     with single_threaded_blas():
-        signs = np.array([_sign(course) for course in pool(np.ones(len(codes)), codes).courses(members)])
+        signs = polarity(pool(np.ones(len(codes)), codes).courses(members))
         units = pool(signs[sides], codes)
-        peaks = _peak_positions(units.courses(np.eye(len(group), dtype=bool)))
+        peaks = peak_positions(units.courses(np.eye(len(group), dtype=bool)))
         members &= _with_peaks(channels, peaks)
         courses = units.courses(members)
         if permute == "trials":
             null = _null_lags(pool(signs[sides], np.arange(len(codes))), members[:, codes], n_trials, n_resamples, seed)
         else:
             null = _null_lags(units, members, len(group), n_resamples, seed)
-    lag, step, unit = _lag(*courses), np.ptp(times) / (len(times) - 1), _unit(data[along])
-    latency, peak = (np.where(at >= 0, times[at], np.nan) for at in (peaks, _peak_positions(courses)))
+    lag, step, unit = _lag(*courses), np.ptp(times) / (len(times) - 1), time_unit(data[along])
+    latency, peak = (np.where(at >= 0, times[at], np.nan) for at in (peaks, peak_positions(courses)))
     variables = {
         "lag": ((), lag * step, unit),
         "p": ((), Counter(n_resamples, False).against(np.abs(lag), np.abs(null))),
@@ -163,14 +163,6 @@ def compare_latencies(
     return xr.Dataset(
         variables | _compare_peaks(latency[members[0]], latency[members[1]], unit), coords, stamp("latencies") | attrs
     )
-
-
-def _check_time(data: xr.DataArray, dim: str) -> None:
-    if dim not in data.dims or data[dim].dtype.kind not in "iufmM" or data.sizes[dim] < 3:
-        raise ValueError(
-            f"A latency needs at least three times along {dim!r}, but the sizes are {dict(data.sizes)}. "
-            "Pass time courses, with numbers or durations as their times."
-        )
 
 
 def _check_permute(permute: str, n_trials: int) -> None:
@@ -199,7 +191,7 @@ def _join(first: Any, second: Any, dim: str) -> tuple[xr.DataArray, np.ndarray, 
                 "trials. Make it with xlmm.stack_channels, and select or average any other dimension."
             )
     along = str(next(d for d in stacks[0].dims if d != dim))
-    _check_time(stacks[0], along)
+    check_time(stacks[0], along)
     data = join_stacks(dict(zip(_GROUPS, stacks)), dim).transpose(dim, along)
     if not data.get_index(along).is_monotonic_increasing:
         data = data.sortby(along)
@@ -207,23 +199,6 @@ def _join(first: Any, second: Any, dim: str) -> tuple[xr.DataArray, np.ndarray, 
     if np.ptp(steps) > 0.01 * steps.mean():
         raise ValueError(f"A cross-correlation needs evenly spaced times, and {along!r} is not. Resample it.")
     return data, np.repeat([0, 1], [stack.sizes[dim] for stack in stacks]), along
-
-
-def _unit(time: xr.DataArray) -> dict[str, str]:
-    unit = "s" if time.dtype.kind in "mM" else time.attrs.get("units")
-    return {"units": unit} if unit else {}
-
-
-def _sign(course: np.ndarray) -> float:
-    return -1.0 if course[np.argmax(np.nan_to_num(np.abs(course)))] < 0 else 1.0
-
-
-def _peak_positions(courses: np.ndarray) -> np.ndarray:
-    """Where each course is highest, or -1 if a neighbour of that place is missing."""
-    place = np.argmax(np.nan_to_num(courses, nan=-np.inf), axis=-1)
-    padded = np.pad(courses, [(0, 0)] * (courses.ndim - 1) + [(1, 1)], constant_values=np.nan)
-    around = np.take_along_axis(padded, place[..., None] + np.arange(3), axis=-1)
-    return np.where(np.isnan(around).any(axis=-1), -1, place)
 
 
 def _with_peaks(channels: pd.MultiIndex, peaks: np.ndarray) -> np.ndarray:
@@ -243,9 +218,7 @@ def _lag(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     correlation = fft.irfft(spectra[0] * spectra[1].conj(), 2 * n)
     place = np.argmax(correlation, axis=-1)
     around = np.take_along_axis(correlation, (place[..., None] + np.arange(-1, 2)) % (2 * n), axis=-1)
-    before, top, after = np.moveaxis(around, -1, 0)
-    with np.errstate(invalid="ignore"):  # a course with no estimate at all gives 0 / 0, and so no lag
-        return (place + n) % (2 * n) - n + (after - before) / (2 * (2 * top - before - after))
+    return (place + n) % (2 * n) - n + vertex(around)
 
 
 def _null_lags(pool: Pool, members: np.ndarray, limit: int, n_resamples: int, seed: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from xlmm._adjacency.graphs import product, resolve
 from xlmm._correction.options import check_positive
+from xlmm._estimation.timing import sample_times, time_unit
 from xlmm._methods.intracranial.clusters import Selection
 from xlmm._methods.intracranial.published_null import PUBLISHED
 from xlmm._model.families import family_of
@@ -79,12 +80,6 @@ def selection_for(
     return Selection(graph, spread, min_span), graphs, float(min_length)
 
 
-def sample_times(coordinate: xr.DataArray) -> np.ndarray:
-    """Times as numbers: dates and durations become seconds from the first."""
-    values = coordinate.values
-    return (values - values[0]) / np.timedelta64(1, "s") if values.dtype.kind in "mM" else values.astype(float)
-
-
 def _time_dim(over: list[str]) -> str:
     if "time" not in over and len(over) > 1:
         raise ValueError(f"min_length is a length of time, but clusters span {over}. Rename one of them 'time'.")
@@ -110,7 +105,7 @@ def describe(
         f"over {' and '.join(over)}"
     )
     if min_length:
-        unit = "s" if data[_time_dim(over)].dtype.kind in "mM" else data[_time_dim(over)].attrs.get("units", "")
+        unit = time_unit(data[_time_dim(over)]).get("units", "")
         text += f", and those shorter than {min_length:g} {unit}".rstrip() + " were discarded"
     family = family_of(settings.family)
     text += (

@@ -1,12 +1,13 @@
 """The studies of benchmarks/studies.py, beside the first release and the fastest peer. It takes about 25 minutes.
 
-python -m benchmarks.speed [STUDY or PART ...]
+python -m benchmarks.speed [STUDY ...] [band] [start]
 """
 
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from benchmarks.studies import STUDIES, study
 
 RELEASE = "2ff0732"
 CHANNELS, TIMES = 58, 111
+PARTS = ("band", "start")
 
 
 class Row(NamedTuple):
@@ -88,6 +90,7 @@ def fit_beside_peer(name: str, path: str) -> dict[str, float]:
 def measure_study(name: str, path: Path, release: Path) -> list[str]:
     """Ours and the release take turns, so that both meet the same load on the host."""
     row, ours, released = ROWS[name], [], []
+    in_fresh_process(write, name, path, cores=1)
     for _ in range(row.rounds):
         ours.append(in_fresh_process(whole_test, name, path, CHANNELS, TIMES, cores=1))
         released.append(in_fresh_process(whole_test, name, path, *row.sample, cores=1, package=release))
@@ -147,6 +150,25 @@ def start_up(folder: Path, package: Path) -> dict[str, float]:
     return imports | {"first": seconds(demo), "later": seconds(demo, 3)}
 
 
+def band_rows(path: Path) -> Iterator[list[str]]:
+    for name in ("simple", "factorial"):
+        in_fresh_process(write, name, path, cores=1)
+        share = in_fresh_process(band_share, name, path, cores=1)
+        yield [f"`test` on `{name}`, over the same without its band", *verdict(share, 1.2, False)]
+
+
+def start_rows(folder: Path, root: Path) -> Iterator[list[str]]:
+    """These are wall times, and need both cores to themselves."""
+    path = folder / "study.nc"
+    in_fresh_process(write, "factorial", path, cores=1)
+    one, two = (in_fresh_process(wall_time, path, cores=cores) for cores in (1, 2))
+    yield [f"`factorial` on one core, {one:.1f} s, over two", *verdict(one / two, 1.7, True)]
+    ours, released = start_up(folder, root), start_up(folder, folder)
+    for name, title, target in ("first", "First `xlmm demo`", 0.5), ("later", "A later one", 1):
+        yield [f"{title}, {ours[name]:.1f} s, over the release's", *verdict(ours[name] / released[name], target, False)]
+    yield [f"`import xlmm`, {ours['xlmm']:.2f} s, over xarray", *verdict(ours["xlmm"] / ours["xarray"], 1.5, False)]
+
+
 def main(names: list[str]) -> None:
     from benchmarks.validation.common import table
 
@@ -154,15 +176,16 @@ def main(names: list[str]) -> None:
         folder, root = Path(name), Path(__file__).parents[1]
         archive = subprocess.run(["git", "archive", RELEASE, "xlmm"], cwd=root, check=True, capture_output=True)
         subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-        path, rows = folder / "study.nc", []
-        for name in (name for name in ROWS if name in names):
-            in_fresh_process(write, name, path, cores=1)
-            rows.append(measure_study(name, path, folder))
-            print(*rows[-1], sep=" | ", file=sys.stderr)
-        judged = ["Target", "Met"]
-        head = ["Study", "Fit", "Peer's fit", "Faster", *judged, "`test`", "Release's", "Faster", *judged]
-        table([*head, "Memory", *judged], rows)
+        path, judged = folder / "study.nc", ["Target", "Met"]
+        head = ["Study", "Fit", "Peer's fit", "Faster", *judged, "`test`", "Release's", "Faster", *judged, "Memory"]
+        if studies := [name for name in names if name in ROWS]:
+            table([*head, *judged], (measure_study(name, path, folder) for name in studies))
+        for part, rows in ("band", band_rows(path)), ("start", start_rows(folder, root)):
+            if part in names:
+                table(["Job", "Ratio", *judged], rows)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(ROWS))
+    if unknown := set(sys.argv[1:]) - {*ROWS, *PARTS}:
+        sys.exit(f"{sorted(unknown)} is not known. Choose from {[*ROWS, *PARTS]}.")
+    main(sys.argv[1:] or [*ROWS, *PARTS])

@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import xarray as xr
-from common import mean, parser, rate, table
 from scipy import ndimage, stats
 
 import xlmm
+from benchmarks.validation.awkward import WINDOW, design
+from benchmarks.validation.common import mean, parser, rate, table
 
 
 def one_sample(seed: int, n_subjects: int = 20, n_times: int = 200) -> xr.DataArray:
@@ -35,8 +36,6 @@ def beside_sanssouci(seed: int, n_resamples: int = 2000) -> tuple[int, int, int]
 
 def one_run(name: str, seed: int, effect: float) -> tuple[bool, float]:
     """Whether any set's bound is too high, which is so if that of all null features is; and the share found."""
-    from awkward import WINDOW, design
-
     data, formula = design(name, seed, effect)
     real = np.zeros(data.sizes["time"], int)
     real[WINDOW] = effect != 0

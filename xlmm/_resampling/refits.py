@@ -18,7 +18,7 @@ from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan, Term
 from xlmm._resampling.units import Unit
 
-_SMALL = 100  # levels times coefficients, up to which all are refitted
+_SMALL, _SMALL_FOR_TRIALS = 100, 1000  # levels times coefficients, up to which all are refitted
 _LEVERAGE_WORTH_REFITTING = 0.01
 _MANY_LEVELS, _EVEN_SPREAD = 64, 0.004  # beyond these, unequal leverage changes a tail probability by a few percent
 _FEW_EFFECTIVE_LEVELS, _LARGE_SHARE = 9, 0.2
@@ -53,7 +53,8 @@ def plan_refits(plan: Plan, whole: Sequence[Sequence[bool]] | None = None) -> li
     for t, (term, places, own) in enumerate(zip(plan.terms, plan.resampled, out)):
         for u, unit in enumerate(plan.units[place] for place in places):
             rows, directions, even, dropped = term.rotation, term.rotation, False, np.zeros(1)
-            if unit.n_levels * p > _SMALL if whole is None else not whole[t][u]:
+            large = unit.n_levels * p > (_SMALL if design.factors else _SMALL_FOR_TRIALS)
+            if large if whole is None else not whole[t][u]:
                 typical, least = typical or _typical_fit(sparse), _LEVERAGE_WORTH_REFITTING if whole is None else np.inf
                 rows, directions, even, dropped = _worth_refitting(sparse, term, unit, typical, least)
             rotated = [np.arange(unit.n_levels)] if rotates(unit.n_levels) else _small_groups(design, term, unit)
@@ -92,8 +93,10 @@ def _small_groups(design: Design, term: Term, unit: Unit) -> list[np.ndarray]:
     if share @ share * _FEW_EFFECTIVE_LEVELS <= 1:
         return []
     first, groups = np.unique(unit.codes, return_index=True)[1], [np.zeros(unit.n_levels)]
-    for name, variables in design.columns.variables.items():
-        if np.abs(term.rows[:, design.coding.terms.get(name, [])]).sum():
+    by_term = design.columns.variables
+    touched = [set(own) for name, own in by_term.items() if term.rows[:, design.coding.terms.get(name, [])].any()]
+    for variables in by_term.values():
+        if any(own.issubset(variables) for own in touched):  # a main effect is a mean over its interactions' groups
             for value in (design.columns.values[variable] for variable in variables):
                 codes = value.values.codes if isinstance(value, Factor) else value
                 if codes.ndim == 1 and np.array_equal(codes, codes[first][unit.codes]):
@@ -132,7 +135,7 @@ def _worth_refitting(
 
 def least_share(share: np.ndarray) -> np.ndarray:
     """Levels' shares as divisors. With crossed factors one can be near zero, or below, while its scores are not."""
-    return np.maximum(share, 0.1 / share.shape[-1])
+    return np.maximum(share, 0.1 / np.count_nonzero(np.abs(share) > 1e-20, axis=-1, keepdims=True).clip(1))
 
 
 def _between_levels(term: Term, unit: Unit, root: np.ndarray) -> tuple[float, np.ndarray]:

@@ -65,10 +65,10 @@ def test_every_correction_holds_its_error_rate(case):
 def test_least_squares_on_marginal_data_reproduces_the_mixed_model():
     from statsmodels.api import OLS
 
-    from benchmarks.validation.lmeeeg_paper import EEG_FORMULA, simulate_eeg
+    from benchmarks.validation.lmeeeg_eeg import FORMULA, simulate
 
-    eeg = simulate_eeg(seed=0, sfreq=20)
-    fit = xlmm.fit(eeg, EEG_FORMULA)
+    eeg = simulate(0, averaged=5).isel(time=slice(None, None, 5))
+    fit = xlmm.fit(eeg, FORMULA)
     marginal = xlmm.marginalize(eeg, fit).values.reshape(len(eeg), -1)
     x = np.column_stack([np.ones(len(eeg)), eeg["condition"] == "b"])
     fits = [OLS(column.astype(float), x).fit() for column in marginal.T]

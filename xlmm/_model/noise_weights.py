@@ -15,7 +15,7 @@ from xlmm._model.residuals import scaled_residuals
 _SELF_INFLUENCE = 0.005
 _LEAST = 1 / 3  # of the median variance, so that a flat recording cannot take over
 _TYPICAL = 4  # times a subject's median: larger trials count as this large in the subject's variance
-_BLOCK = 256  # trials that are compared with each other
+_BLOCK, _PRODUCTS = 256, 2**22  # the most trials that are compared with each other, and the most pairs in all
 
 
 class Sizes(NamedTuple):
@@ -24,14 +24,15 @@ class Sizes(NamedTuple):
     squares: np.ndarray  # per trial
     counts: np.ndarray
     products: np.ndarray  # of each pair of trials in each of the `blocks`, flattened
+    block: int
 
 
-def blocks(subjects: np.ndarray) -> list[np.ndarray]:
+def blocks(subjects: np.ndarray, size: int) -> list[np.ndarray]:
     """The sets of trials whose residuals are compared: each subject's, unless subjects have hardly any."""
     counts = np.bincount(subjects)
     order = np.argsort(subjects, kind="stable")
     own = np.split(order, np.cumsum(counts)[:-1]) if np.median(counts) >= 4 else [order]
-    return [trials[first : first + _BLOCK] for trials in own for first in range(0, len(trials), _BLOCK)]
+    return [trials[first : first + size] for trials in own for first in range(0, len(trials), size)]
 
 
 def standardised(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> Maps:
@@ -41,18 +42,20 @@ def standardised(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) 
     return {"residuals": residuals.T}
 
 
-def sizes(subjects: np.ndarray, tile: Maps) -> Sizes:
-    """The sums over a tile's `standardised` residuals."""
+def sizes(subjects: np.ndarray, tile: Maps, rough: bool = False) -> Sizes:
+    """The sums over a tile's `standardised` residuals. `rough` ones compare fewer pairs of trials."""
+    block = 16 if rough else int(np.clip(_PRODUCTS // len(subjects), 16, _BLOCK))
     missing = np.isnan(tile["residuals"].T)
     residuals = np.where(missing, 0, tile["residuals"].T)
-    products = [(own @ own.T).ravel() for own in (residuals[trials] for trials in blocks(subjects))]
+    products = [(own @ own.T).ravel() for own in (residuals[trials] for trials in blocks(subjects, block))]
     squares = np.einsum("if,if->i", residuals, residuals)
-    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products))
+    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products), block)
 
 
 def total(parts: Sequence[Sizes]) -> Sizes:
     """The sums over several sets of features."""
-    return Sizes(*(reduce(np.add, own) for own in zip(*parts)))
+    squares, counts, products = (reduce(np.add, own) for own in list(zip(*parts))[:3])
+    return Sizes(squares, counts, products, parts[0].block)
 
 
 def noise_weights(found: Sizes, subjects: np.ndarray) -> np.ndarray:
@@ -92,7 +95,7 @@ def _independent_features(found: Sizes, subjects: np.ndarray) -> float:
     """How many independent values a trial's map is worth: one over the mean squared cosine between two trials."""
     cosines, pairs, first = 0.0, 0, 0
     inverse = np.divide(1, found.squares, out=np.zeros(len(subjects)), where=found.squares > 0)
-    for trials in blocks(subjects):
+    for trials in blocks(subjects, found.block):
         products = found.products[first : first + len(trials) ** 2].reshape(len(trials), -1)
         count = int(np.count_nonzero(inverse[trials]))
         cosines += inverse[trials] @ products**2 @ inverse[trials] - count

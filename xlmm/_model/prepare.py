@@ -115,9 +115,10 @@ class Prepared:
         fit = partial(by_design.fit_tile, family, reml)
         return self.varying.map(fit, self.y, self.tile_totals(), self.covariate_values)
 
-    def noise_sizes(self, y: Parts, maps: Parts) -> Parts:
+    def noise_sizes(self, y: Parts, maps: Parts, rough: bool = False) -> Parts:
         """One part: the sizes of the trials' residuals in these tiles."""
-        by_tile = Parts.held(self.subjects[0]).map(noise_weights.sizes, self.each(noise_weights.standardised, y, maps))
+        residuals = self.each(noise_weights.standardised, y, maps)
+        by_tile = Parts.held(self.subjects[0]).map(partial(noise_weights.sizes, rough=rough), residuals)
         return by_tile.gather(noise_weights.total, fan_in=4)
 
     def tile_totals(self, tiles: Tiles | None = None) -> Parts:

@@ -47,6 +47,8 @@ nav:
           - Time-frequency power: notebooks/04_time_frequency.md
           - How many subjects and items?: notebooks/06_power.md
           - Intracranial data: notebooks/07_intracranial.md
+          - Baselines and gaze as covariates: notebooks/10_covariates.md
+          - Overlapping responses: notebooks/11_overlap.md
           - Source space: notebooks/12_source_space.md
           - A region of interest: notebooks/09_roi.md
           - lmeEEG, step by step: notebooks/02_lmeeeg.md
@@ -54,6 +56,7 @@ nav:
   - Tasks:
       - Get data in:
           - Read your files: files.md
+          - Correct for overlap: overlap.md
           - Analyse source estimates: sources.md
           - Use the command line: command-line.md
           - Work with large data: large-data.md
@@ -66,10 +69,11 @@ nav:
           - Set neighbours: adjacency.md
       - Report:
           - Say how large, and in whom: estimates.md
+          - Say when: latency.md
           - Draw figures: figures.md
       - Other analyses:
           - Two-stage test: two-stage.md
-          - Intracranial clusters, multi-step analysis and latency tests: cbpt.md
+          - Intracranial clusters and the multi-step analysis: cbpt.md
           - Regions of interest: roi.md
           - MELD: meld.md
       - Plan a study:
@@ -91,3 +95,4 @@ nav:
       - Internals:
           - format.md
           - architecture.md
+          - solver.md

@@ -51,12 +51,19 @@ def project(
     return dx, xx
 
 
-@kernel
 def subtract(
     y: np.ndarray, rows: np.ndarray, index: np.ndarray, value: np.ndarray, coefficients: np.ndarray
 ) -> np.ndarray:
     """y[rows] less the design times its (column, feature) coefficients."""
-    out = np.empty((rows.shape[0], y.shape[1]))
+    out = np.empty((rows.shape[0], y.shape[1]))  # NumPy asks for large pages; numba's would cost more than the work
+    _subtract(y, rows, index, value, coefficients, out)
+    return out
+
+
+@kernel
+def _subtract(
+    y: np.ndarray, rows: np.ndarray, index: np.ndarray, value: np.ndarray, coefficients: np.ndarray, out: np.ndarray
+) -> None:
     for i in range(rows.shape[0]):
         row = rows[i]
         for f in range(y.shape[1]):
@@ -65,7 +72,6 @@ def subtract(
             column, weight = index[i, j], value[i, j]
             for f in range(y.shape[1]):
                 out[i, f] -= weight * coefficients[column, f]
-    return out
 
 
 @kernel

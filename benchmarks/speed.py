@@ -91,6 +91,7 @@ def measure_study(name: str, path: Path, release: Path) -> list[str]:
     """Ours and the release take turns, so that both meet the same load on the host."""
     row, ours, released = ROWS[name], [], []
     in_fresh_process(write, name, path, cores=1)
+    in_fresh_process(whole_test, name, path, 1, 3, cores=1)  # the compiler's memory is no part of the peak
     for _ in range(row.rounds):
         ours.append(in_fresh_process(whole_test, name, path, CHANNELS, TIMES, cores=1))
         released.append(in_fresh_process(whole_test, name, path, *row.sample, cores=1, package=release))

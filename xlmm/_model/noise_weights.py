@@ -16,6 +16,7 @@ _SELF_INFLUENCE = 0.005
 _LEAST = 1 / 3  # of the median variance, so that a flat recording cannot take over
 _TYPICAL = 4  # times a subject's median: larger trials count as this large in the subject's variance
 _BLOCK, _PRODUCTS = 256, 2**22  # the most trials that are compared with each other, and the most pairs in all
+_ROUGH_BLOCK = 32
 
 
 class Sizes(NamedTuple):
@@ -24,14 +25,17 @@ class Sizes(NamedTuple):
     squares: np.ndarray  # per trial
     counts: np.ndarray
     products: np.ndarray  # of each pair of trials in each of the `blocks`, flattened
-    block: int
+    rough: bool
 
 
-def blocks(subjects: np.ndarray, size: int) -> list[np.ndarray]:
+def blocks(subjects: np.ndarray, rough: bool) -> list[np.ndarray]:
     """The sets of trials whose residuals are compared: each subject's, unless subjects have hardly any."""
     counts = np.bincount(subjects)
     order = np.argsort(subjects, kind="stable")
     own = np.split(order, np.cumsum(counts)[:-1]) if np.median(counts) >= 4 else [order]
+    if rough:
+        return [trials[:_ROUGH_BLOCK] for trials in own]
+    size = int(np.clip(_PRODUCTS // len(subjects), _ROUGH_BLOCK, _BLOCK))
     return [trials[first : first + size] for trials in own for first in range(0, len(trials), size)]
 
 
@@ -44,18 +48,17 @@ def standardised(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) 
 
 def sizes(subjects: np.ndarray, tile: Maps, rough: bool = False) -> Sizes:
     """The sums over a tile's `standardised` residuals. `rough` ones compare fewer pairs of trials."""
-    block = 16 if rough else int(np.clip(_PRODUCTS // len(subjects), 16, _BLOCK))
     missing = np.isnan(tile["residuals"].T)
     residuals = np.where(missing, 0, tile["residuals"].T)
-    products = [(own @ own.T).ravel() for own in (residuals[trials] for trials in blocks(subjects, block))]
+    products = [(own @ own.T).ravel() for own in (residuals[trials] for trials in blocks(subjects, rough))]
     squares = np.einsum("if,if->i", residuals, residuals)
-    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products), block)
+    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products), rough)
 
 
 def total(parts: Sequence[Sizes]) -> Sizes:
     """The sums over several sets of features."""
     squares, counts, products = (reduce(np.add, own) for own in list(zip(*parts))[:3])
-    return Sizes(squares, counts, products, parts[0].block)
+    return Sizes(squares, counts, products, parts[0].rough)
 
 
 def noise_weights(found: Sizes, subjects: np.ndarray) -> np.ndarray:
@@ -95,7 +98,7 @@ def _independent_features(found: Sizes, subjects: np.ndarray) -> float:
     """How many independent values a trial's map is worth: one over the mean squared cosine between two trials."""
     cosines, pairs, first = 0.0, 0, 0
     inverse = np.divide(1, found.squares, out=np.zeros(len(subjects)), where=found.squares > 0)
-    for trials in blocks(subjects, found.block):
+    for trials in blocks(subjects, found.rough):
         products = found.products[first : first + len(trials) ** 2].reshape(len(trials), -1)
         count = int(np.count_nonzero(inverse[trials]))
         cosines += inverse[trials] @ products**2 @ inverse[trials] - count

@@ -22,6 +22,7 @@ from xlmm._parallel.spill import Spilled, require_disk
 
 _TILE_VALUES = 3 * 2**20
 _TILE_FEATURES = 1024
+_LANES = 16  # the kernels take this many features at a time, so a remainder costs as much
 _SPILL_BYTES = 2**26  # all trials of one chunk's features are joined in memory up to this size
 
 
@@ -67,11 +68,12 @@ class Tiles:
     def of(cls, data: xr.DataArray, dim: Hashable, max_features: int = _TILE_FEATURES) -> "Tiles":
         """A grid that subdivides the data's own chunks."""
         dims = tuple(d for d in data.dims if d != dim)
-        room = max(1, min(max_features, _TILE_FEATURES, max(_TILE_VALUES // data.sizes[dim], 16)))
+        room = max(1, min(max_features, _TILE_FEATURES, max(_TILE_VALUES // data.sizes[dim], _LANES)))
         chunks: list[tuple[int, ...]] = []
         for name in reversed(dims):
             sizes = data.variable.chunksizes.get(name, (data.sizes[name],))
-            chunks.insert(0, tuple(part for size in sizes for part in _even_parts(size, room)))
+            multiple = 1 if chunks else _LANES
+            chunks.insert(0, tuple(part for size in sizes for part in _even_parts(size, room, multiple)))
             room = max(1, room // max(chunks[0]))
         return cls(dims, tuple(chunks))
 
@@ -165,7 +167,11 @@ def lazy_array(
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
 
-def _even_parts(size: int, limit: int) -> list[int]:
+def _even_parts(size: int, limit: int, multiple: int = 1) -> list[int]:
+    """Parts of at most `limit`. If there are several, all but the last are a `multiple` where that fits."""
+    if 1 < multiple <= limit < size:
+        parts = [multiple * part for part in _even_parts(-(-size // multiple), limit // multiple)]
+        return [*parts[:-1], size - sum(parts[:-1])]
     count = -(-size // limit)
     return [size // count + (i < size % count) for i in range(count)]
 

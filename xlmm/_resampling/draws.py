@@ -34,7 +34,7 @@ def check_n_resamples(n_resamples: Any) -> int:
 
 def blocks(n_resamples: int, n_features: int) -> list[range]:
     """Runs of resamples, short enough that their maps take little memory."""
-    size = max(1, 2**20 // n_features // _GROUP) * _GROUP
+    size = max(1, 2**21 // n_features // _GROUP) * _GROUP
     size = max(1, min(size, 16 * _GROUP, 2**23 // n_features))
     return [range(first, min(first + size, n_resamples)) for first in range(0, n_resamples, size)]
 

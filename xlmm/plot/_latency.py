@@ -40,7 +40,8 @@ def draw_latency(found: xr.Dataset, selection: Mapping[str, Any], caption: bool 
         unmarked = replace(scene, alpha=-1.0)  # a bar under one term would seem to be under both
         draw_bands(unmarked, ax, bands, title(found).capitalize() + f" at {where}" * bool(where))
         _mark(scene, ax, own)
-        style.finish(figure, [], f"{latency_findings(own)} Dots and bars mark latencies and intervals." * caption)
+        marks = " Dots and bars mark latencies and intervals." * bool(ax.containers)
+        style.finish(figure, [], (latency_findings(own) + marks) * caption)
     return figure
 
 

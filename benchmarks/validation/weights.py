@@ -53,7 +53,12 @@ def findings(name, runs, seed, effect):
 
 
 def main():
-    options = parser(__doc__, runs=2000).parse_args()
+    arguments = parser(__doc__, runs=2000)
+    arguments.add_argument("--errors", nargs="+", choices=ERROR, help="only these designs, and no power")
+    options = arguments.parse_args()
+    if options.errors:
+        rows = ((f"`{name}`", rate(list(findings(name, options.runs, options.seed, 0)))) for name in options.errors)
+        return table(["Design", "Error, weighted"], rows)
     power = {name: np.array(list(findings(name, options.runs // 2, options.seed, EFFECT))).T for name in POWER}
     best = power["plain"][1].mean()
 

@@ -42,7 +42,7 @@ def findings(name, runs, seed, effect):
         plain, subjects = weighted_design(formula, trials, None), data["subject"].values
         maps = fit_gaussian(plain, y)
         sizes = noise_weights.sizes(subjects, noise_weights.standardised(plain, y, maps))
-        weighted = weighted_design(formula, trials, noise_weights.noise_weights(sizes, subjects))
+        weighted = weighted_design(formula, trials, noise_weights.noise_weights(sizes, subjects, plain))
         found = [p_values(weighted, y, fit_gaussian(weighted, y), run)]
         if not run:
             result = data.lmm.test(formula, weights="noise", n_resamples=N_RESAMPLES, seed=run)

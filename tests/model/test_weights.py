@@ -9,6 +9,7 @@ import xarray as xr
 from statsmodels.api import WLS
 
 import xlmm
+from benchmarks.validation import awkward
 from tests.designs import crossed
 from tests.model.lmer_at import assert_like_lmer
 
@@ -147,6 +148,13 @@ def test_noise_weights_do_not_depend_on_chunks_order_or_units(noisy):
     order = np.random.default_rng(0).permutation(len(noisy))
     other = (noisy * xr.DataArray([1e-13, 1, 1e5], dims="channel"))[order].transpose()
     np.testing.assert_allclose(other.lmm.fit(FORMULA, weights="noise")["weights"], expected[order], rtol=1e-6)
+
+
+def test_the_trials_of_a_rare_noisy_condition_are_not_weighted_by_their_own_residuals():
+    data, formula = awkward.design("oddball")
+    weights = data.lmm.fit(formula, weights="noise")["weights"].to_series()
+    deviants = (weights / weights.groupby(data["subject"].values).transform("max"))[data["x"].values > 0]
+    assert (deviants < 1 - 1e-9).mean() < 0.1
 
 
 def test_a_flat_subject_does_not_take_over(noisy):

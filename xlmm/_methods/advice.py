@@ -28,7 +28,7 @@ def advise_on_weights(paired: Pair, null: xr.Dataset) -> xr.Dataset:
     y, maps = (Parts(parts.graph, parts.keys[step // 2 :: step]) for parts in (paired.y, paired.maps))
     count = (_FEATURES_WITH_COVARIATES if prepared.covariates else _FEATURES) // len(y.keys)
     sizes = prepared.noise_sizes(y.map(partial(_some_columns, count)), maps.map(partial(_some_maps, count)), rough=True)
-    work = sizes.map(gain, Parts.held(prepared.subjects[0]))
+    work = sizes.map(gain, Parts.held(prepared.subjects[0]), Parts.held(prepared.design))
     if paired.lazy:
         return null.assign_coords({_GAIN: ((), lazy_array(work, (), float))})
     _warn(run(work, description="Weighing trials", in_memory=True)[0][0])

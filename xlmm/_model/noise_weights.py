@@ -5,8 +5,10 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from xlmm._design.design import Design
+from xlmm._design.local import varying_columns
 from xlmm._model.maps import Maps, whitened_coefficients
 from xlmm._model.residuals import scaled_residuals
 
@@ -14,6 +16,7 @@ from xlmm._model.residuals import scaled_residuals
 # trials and again for subjects.
 _SELF_INFLUENCE = 0.005
 _LEAST = 1 / 3  # of the median variance, so that a flat recording cannot take over
+_FLOOR_STEP = 1.05
 _TYPICAL = 4  # times a subject's median: larger trials count as this large in the subject's variance
 _BLOCK, _PRODUCTS = 256, 2**22  # the most trials that are compared with each other, and the most pairs in all
 _ROUGH_BLOCK = 32
@@ -61,7 +64,7 @@ def total(parts: Sequence[Sizes]) -> Sizes:
     return Sizes(squares, counts, products, parts[0].rough)
 
 
-def noise_weights(found: Sizes, subjects: np.ndarray) -> np.ndarray:
+def noise_weights(found: Sizes, subjects: np.ndarray, design: Design) -> np.ndarray:
     """A weight for each of the design's trials, with a mean of 1."""
     seen, n_subjects = found.squares > 0, subjects.max() + 1
     if not seen.any():
@@ -73,19 +76,22 @@ def noise_weights(found: Sizes, subjects: np.ndarray) -> np.ndarray:
     medians[known] = _medians(size, codes, n_trials[known])
     typical = np.bincount(codes, np.minimum(size, _TYPICAL * medians[codes]), n_subjects) / n_trials.clip(1)
     relative = np.ones(len(subjects))
-    relative[seen] = _floored(size / typical[codes], np.ones(len(size)), features)
+    shared = design.x[:, ~varying_columns(design)]
+    x = linalg.orth(np.column_stack([np.ones(len(shared)), shared / np.linalg.norm(shared, axis=0)])[seen])
+    relative[seen] = _floored(size / typical[codes], x, features)
     of_subject = np.full(n_subjects, np.median(typical[known]))
-    of_subject[known] = _floored(typical[known], n_trials[known], features * (n_trials[known] - 1).clip(1))
+    counts = n_trials[known]
+    of_subject[known] = _floored(typical[known], np.sqrt(counts)[:, None], features * (counts - 1).clip(1))
     relative[~seen] = relative[seen].min()
     weights = 1 / (relative * of_subject[subjects])
     return weights / weights.mean()
 
 
-def gain(found: Sizes, subjects: np.ndarray) -> float:
+def gain(found: Sizes, subjects: np.ndarray, design: Design) -> float:
     """The factor by which `noise_weights` would cut the variance that trial noise gives a mean."""
     if not (seen := found.squares > 0).any():
         return 1.0
-    size, weights = found.squares[seen] / found.counts[seen], noise_weights(found, subjects)[seen]
+    size, weights = found.squares[seen] / found.counts[seen], noise_weights(found, subjects, design)[seen]
     return float(size.mean() * weights.mean() ** 2 / np.mean(weights**2 * size))
 
 
@@ -106,16 +112,17 @@ def _independent_features(found: Sizes, subjects: np.ndarray) -> float:
     return float(np.clip(pairs / max(cosines, 1e-9), 1, found.counts.max()))
 
 
-def _floored(variances: np.ndarray, n_trials: np.ndarray, df: np.ndarray | float) -> np.ndarray:
-    """The variances, raised to the lowest floor that keeps their influence on the residuals within bounds.
+def _floored(variances: np.ndarray, x: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    """The variances, raised to the lowest floor that bounds their influence on the residuals behind any contrast of x.
 
     Dividing a residual by a variance that it went into, with `df` degrees of freedom, shrinks it by the share 2 / df.
     Those on the floor all have one weight, and do not shrink.
     """
-    variances = np.maximum(variances, _LEAST * np.median(variances))
-    order = np.argsort(-variances, kind="stable")
-    weight, count = (n_trials / variances)[order], n_trials[order]
-    shrinkage = np.cumsum(weight * np.broadcast_to(2 / df, order.shape)[order])[:-1]
-    whole = np.cumsum(weight)[:-1] + (count.sum() - np.cumsum(count)[:-1]) / variances[order][1:]
-    above = np.argmax(np.r_[shrinkage > _SELF_INFLUENCE * whole, True])
-    return np.maximum(variances, variances[order[above]])
+    floor = max(_LEAST * np.median(variances), variances.min())
+    while (above := variances > floor).any():
+        excess = (above * 2 / df - _SELF_INFLUENCE) / np.maximum(variances, floor)
+        values = np.linalg.eigvalsh(x.T @ (excess[:, None] * x))
+        if values[-1] <= 1e-9 * abs(values[0]):
+            break
+        floor *= _FLOOR_STEP
+    return np.maximum(variances, floor)

@@ -188,7 +188,7 @@ def weighed(plain: Prepared) -> Prepared:
     work = plain.noise_sizes(plain.y, plain.with_values(plain.fitted(reml=True)))
     ((sizes,),) = run(work, description="Weighing trials", in_memory=not plain.lazy)
     weights = np.zeros(len(plain.table))
-    weights[plain.design.rows] = noise_weights.noise_weights(sizes, plain.subjects[0])
+    weights[plain.design.rows] = noise_weights.noise_weights(sizes, plain.subjects[0], plain.design)
     coding = plain.design.coding
     return replace(plain, design=stand_in_design(coding.formula, plain.table, weights, coding.varying), weights=weights)
 

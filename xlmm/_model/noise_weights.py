@@ -14,7 +14,7 @@ from xlmm._model.residuals import scaled_residuals
 
 # Weights that come from the residuals make those look smaller than they are. This is the share by which they may, for
 # trials and again for subjects.
-_SELF_INFLUENCE = 0.005
+_SELF_INFLUENCE = 0.002
 _LEAST = 1 / 3  # of the median variance, so that a flat recording cannot take over
 _FLOOR_STEP = 1.05
 _TYPICAL = 4  # times a subject's median: larger trials count as this large in the subject's variance

@@ -48,8 +48,7 @@ class _Kernel(JITCodeLibrary):
 
     def finalize(self) -> None:
         called, self._linking_libraries = self._linking_libraries, []
-        for library in _link(self._final_module, called):
-            self._reload_init.update(library._reload_init)
+        _link(self._final_module, called)
         for function in self.get_defined_functions():
             if function.name.startswith("_ZN4xlmm") and function.linkage.name == "linkonce_odr":
                 # The loader knows internal symbols too, and would hand this copy to later callers of the name.
@@ -57,8 +56,8 @@ class _Kernel(JITCodeLibrary):
         super().finalize()
 
 
-def _link(module: Any, called: list[Any]) -> list[Any]:
-    """Link these libraries and all that they call into the module, and return them."""
+def _link(module: Any, called: list[Any]) -> None:
+    """Link these libraries and all that they call into the module."""
     ordered: list[Any] = []
 
     def visit(library: Any) -> None:
@@ -72,7 +71,6 @@ def _link(module: Any, called: list[Any]) -> list[Any]:
     for library in reversed(ordered):  # callers first, since LLVM leaves out what nothing calls yet
         code = library._final_module if isinstance(library, _Deferred) else library._get_module_for_linking()
         module.link_in(code, preserve=True)
-    return ordered
 
 
 class Gathering(Compiler):

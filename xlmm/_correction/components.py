@@ -77,8 +77,8 @@ def _sorted(maps: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]
             return values, order
     values = np.array(maps, dtype=float, order="C")
     values[np.isnan(values)] = 0
-    order = np.argsort(values, axis=1)
-    return np.take_along_axis(values, order, axis=1), order.astype(np.uint32)
+    places = np.argsort(values, axis=1)
+    return np.take_along_axis(values, places, axis=1), places.astype(np.uint32)
 
 
 @lru_cache(maxsize=4)

@@ -59,7 +59,7 @@ class Stack(Design):
         squares = np.einsum("fp,fpq,fq->f", beta, self.grams(present, members), beta)
         return np.maximum(squares - np.sum(sums * beta, axis=1) ** 2 / (root @ root), 0) / (np.count_nonzero(root) - 1)
 
-    def products(self, present: np.ndarray | None, n_features: int) -> Products:
+    def products(self, present: np.ndarray | None, n_features: int) -> Products | None:
         """Those of the shared columns. `stacks` has seen to it that X can be estimated."""
         return (self.sparse.unchecked_products if self.own.size else self.sparse.products)(present, n_features)
 

@@ -26,7 +26,7 @@ from xlmm._resampling.schemes import Flipper
 from xlmm._schema.layout import check_names, stamp, with_term_dim
 from xlmm._warnings import ValidityWarning, warn
 
-_SIGNS = {1: 1.0, -1: -1.0, "positive": 1.0, "negative": -1.0}
+_SIGNS: dict[Any, float] = {1: 1.0, -1: -1.0, "positive": 1.0, "negative": -1.0}
 _BAND = {"lower": "band_lower", "upper": "band_upper"}
 _BAND_LEVEL = 0.95
 _TIMES = ("latency", "lower", "upper")
@@ -129,7 +129,7 @@ def latency(
     )
     times = sample_times(data[along])
     timer = partial(MEASURES[measure].of, times=times, fraction=fraction)
-    found = _timed(courses, timer, times[[0, -1]], sign and _SIGNS[sign], level, n_resamples, seed)
+    found = _timed(courses, timer, times[[0, -1]], _SIGNS.get(sign), level, n_resamples, seed)
     _warn_of_gaps(found, list(hypotheses), courses)
     sizes, unit = {d: data.sizes[d] for d in paired.tiles.dims if d != along}, time_unit(data[along])
     for name, values in found.items():

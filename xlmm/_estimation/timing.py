@@ -83,7 +83,7 @@ def _area(courses: np.ndarray, times: np.ndarray, fraction: float) -> np.ndarray
 class Measure(NamedTuple):
     """A kind of latency. `of` times courses whose effect is positive; it gives an end of `times` if it finds none."""
 
-    of: Callable[[np.ndarray, np.ndarray, float], np.ndarray]
+    of: Callable[..., np.ndarray]  # of courses, `times` and `fraction`
     title: str
     meaning: str
 

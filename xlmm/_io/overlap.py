@@ -112,7 +112,7 @@ def _layout(found: Sequence[Continuous], picks: Picks | None) -> tuple[xr.DataAr
     places = [np.arange(layout.sizes.get("channel", 1))] * len(found)
     if not all(other.layout is first.layout or other.layout.identical(first.layout) for other in found):
         coords, places = aligned_channels([Part(one.source, one.layout) for one in found])
-        units = {i: unit for one, place in zip(found, places) for i, unit in zip(place, channel_units(one.layout))}
+        units = {int(i): unit for one, place in zip(found, places) for i, unit in zip(place, channel_units(one.layout))}
         layout = xr.DataArray(np.empty((0, len(units))), coords, ("trial", "channel"))
         layout = with_units(layout, [units[i] for i in range(len(units))])
     if unknown := unknown_picks(layout, picks):

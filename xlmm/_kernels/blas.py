@@ -27,7 +27,7 @@ def _routine(library: str, name: str) -> Any:
                 pointer = cgutils.create_struct_proxy(kind)(context, builder, value).data
             elif kind == types.uintp:
                 pointer = builder.inttoptr(value, _POINTER)
-            elif isinstance(kind, types.Integer) and kind.signed:
+            elif isinstance(kind, types.Integer) and kind.signed:  # type: ignore[attr-defined]
                 pointer = last = cgutils.alloca_once_value(builder, builder.trunc(value, _INT))
             else:
                 pointer = cgutils.alloca_once_value(builder, value)

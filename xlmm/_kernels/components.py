@@ -50,7 +50,7 @@ def _sweep(
         basin[feature] = 0
     code[0], n_basins, done = 0, np.uintp(0), np.intp(0)
     while done < visits and (whole or _ceiling(done, visits, np.intp(n_basins), extent, work, sums) > to_beat):
-        start, done = np.uintp(done), min(done + visits // _STAGES + 1, visits)
+        start, done = np.uintp(done), min(done + visits // _STAGES + 1, visits)  # type: ignore[arg-type]
         for own in range(n_basins + one, n_basins + one + np.uintp(done) - start):
             code[own], peak[own], size[own], following[own], latest[own] = ~own << half | own, 0.0, 0, own, n
         for visit in range(start, np.uintp(done)):
@@ -62,17 +62,17 @@ def _sweep(
                     for k in range(4):
                         touched |= code[basin[indices[edge + np.uintp(k)]]]
                     edge += np.uintp(4)
-                own = touched & low
+                own = touched & low  # type: ignore[assignment]
                 if not touched >> half & own:
                     break
-                own, other, edge = np.uintp(0), np.uintp(0), first
+                own, other, edge = np.uintp(0), np.uintp(0), first  # type: ignore[assignment]
                 while edge < last:  # find the last two components that differ
                     for k in range(4):
                         root = code[basin[indices[edge + np.uintp(k)]]] & low
                         differs = low * np.uintp(root * (root ^ own) != 0)
                         own, other = own ^ (own ^ root) & differs, other ^ (other ^ own) & differs
                     edge += np.uintp(4)
-                own, other = (other, own) if size[other] > size[own] else (own, other)
+                own, other = (other, own) if size[other] > size[own] else (own, other)  # type: ignore[assignment]
                 a, b = size[own], size[other]
                 peak[own] = max(peak[own] - extent[a] * area, peak[other] - extent[b] * area) + extent[a + b] * area
                 size[own], work[_PARENT, latest[other]] = a + b, visit
@@ -81,7 +81,7 @@ def _sweep(
                 following[own], following[other] = following[other], following[own]
             alone = np.uintp(own == 0)
             n_basins += alone
-            own |= n_basins * alone
+            own |= n_basins * alone  # type: ignore[assignment]
             count = np.uintp(size[own]) + one
             peak[own] += (extent[count] - extent[count - one]) * area
             basin[at], size[own] = own, count
@@ -177,7 +177,7 @@ def sort_rows(
         for f in range(n):
             feature, at = by_both[f], np.uintp(f)
             value = np.float64(maps[row, feature])
-            value = value if value == value else 0.0
+            value = value if value == value else 0.0  # type: ignore[assignment]
             if value < greatest:
                 while at and values[row, at - np.uintp(1)] > value:
                     before = at - np.uintp(1)

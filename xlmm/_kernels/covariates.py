@@ -117,13 +117,13 @@ def stacked_level_sums(
         for c in range(own.shape[1]):
             for f in range(width):
                 d[n_shared + c, f] = own[i, c, f]
-        for m in range(x.shape[0]):
+        for m in range(x.shape[0]):  # type: ignore[misc]
             for f in range(width):
                 x[m, f] = directions[0, m, f] * d[0, f]
             for c in range(1, p):
                 for f in range(width):
                     x[m, f] += directions[c, m, f] * d[c, f]
-        for j in range(a.shape[0]):
+        for j in range(a.shape[0]):  # type: ignore[misc]
             for f in range(width):
                 a[j, f] = 0.0
             for c in range(p):
@@ -148,7 +148,7 @@ def stacked_level_sums(
                 for f in range(width if kept[unit, entry] else 0):
                     e[unit, f] += z * coefficients[column, f]
         for slot in range(slots.shape[0]):
-            unit, j, m = np.uintp(slots[slot, 0]), np.uintp(slots[slot, 2]), np.uintp(slots[slot, 3])
+            unit, j, m = np.uintp(slots[slot, 0]), np.uintp(slots[slot, 2]), np.uintp(slots[slot, 3])  # type: ignore[assignment]
             target = np.uintp(starts[i, unit] + slots[slot, 1])
             if slots[slot, 3] < 0:
                 for f in range(width):

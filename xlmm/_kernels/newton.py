@@ -122,4 +122,4 @@ def moved(parameters: np.ndarray, directions: Directions, step: np.ndarray, leng
     for i in range(parameters.shape[0]):
         f, a, b = parameters[i, 0], parameters[i, 1], parameters[i, 2]
         factor[f, a, b] = (a == b) * directions.reliability[f, a] + length * step[i]
-    return covariances(stacked_product(directions.axes, factor, factor.shape[1], NO, NO))
+    return covariances(stacked_product(directions.axes, factor, factor.shape[1], NO, NO))  # type: ignore[misc]

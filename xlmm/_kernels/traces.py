@@ -60,7 +60,7 @@ def _class_sums(products: Products, q: np.ndarray, single: bool) -> np.ndarray:
             triangle[at] = q[i, i]
             at += np.uintp(1)
         sums = times(products.outer, triangle)
-        for c in range(out.shape[0]):
+        for c in range(out.shape[0]):  # type: ignore[misc]
             for i in range(width):
                 for j in range(width):
                     out[c, i, j] = sums[(c * width + i) * width + j]

@@ -84,7 +84,7 @@ class Progress(tqdm):  # type: ignore[type-arg]
         spent, slowest = sum(self._seconds.values()), max(self._seconds, key=self._seconds.__getitem__)
         if spent < _TRIAL or self._done[slowest] < 2 * self._workers:
             return None
-        planned = self._planned or {None: self.total}
+        planned: dict[Hashable, int] = self._planned or {None: self.total}
         length = sum(self._seconds[kind] / done * planned.get(kind, done) for kind, done in self._done.items() if done)
         later = self._sequel[0] / self._workers + self._sequel[1] * length
         if length - spent + later < _LONG:

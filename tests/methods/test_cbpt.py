@@ -83,7 +83,7 @@ def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide
     formula = "~ c + x + (1|subject) + (1|item)"
     fit = one.lmm.fit(formula, family=family)
     null = one.lmm.permute(fit, n_resamples=200, seed=2).compute()
-    with monkeypatch.context() as patch:  # a cluster's variance has no floor
+    with monkeypatch.context() as patch:  # a cluster's statistic is Wald's, with no floor
         weigh = weighting.weigh
         patch.setattr(weighting, "weigh", lambda own, pooled: without_floor(own, weigh(own, pooled)))
         plain = one.lmm.permute(fit, n_resamples=200, seed=2).compute()
@@ -99,7 +99,7 @@ def test_a_cluster_of_copies_has_the_flip_of_one_with_crossed_factors_and_a_wide
 def without_floor(own, weighed):
     parts, spread = weighed.weight**2 * own.v, np.einsum("fu,fuab->fab", weighed.weight**2, own.spread)
     tail = weighting.combined_tail(parts, np.minimum(own.df, 1 / own.concentration), spread)
-    stat = weighed.stat * np.sqrt(weighed.variance / parts.sum(axis=1))
+    stat = weighed.stat / own.gain * np.sqrt(weighed.variance / parts.sum(axis=1))
     return weighed._replace(stat=stat, floor=0 * weighed.floor, tail=tail)
 
 

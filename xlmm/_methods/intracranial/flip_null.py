@@ -2,7 +2,8 @@
 
 A cluster's estimate is the sum of its features' estimates at their fitted variances, so a level's score for the
 cluster is the sum of its scores for the features, and nothing is refitted. With crossed factors a feature's variance
-has trial noise's share as its floor; a cluster's has none, as that share would need the trials again.
+has trial noise's share as its floor; a cluster's has none, as that share would need the trials again. For the same
+reason a cluster's statistic in a GLMM is Wald's, without the `gain` of its features'.
 """
 
 from collections.abc import Sequence

@@ -24,8 +24,8 @@ def assert_like_lmer(folder, cases):
     for (_, fit), lme4 in zip(cases, answers, strict=True):
         fit, case = fit.dropna("coef", subset=["beta"]), fit.attrs["formula"]
         np.testing.assert_allclose(fit["loglik"], lme4["loglik"], rtol=0, atol=1e-6, err_msg=case)
-        np.testing.assert_array_less(np.abs(fit["beta"].values - lme4["beta"]), 1e-4 * np.array(lme4["se"]), case)
-        for name, tolerance in (("se", 1e-4), ("sigma", 1e-5), ("df", 1e-3)):
+        np.testing.assert_array_less(np.abs(fit["beta"].values - lme4["beta"]), 3e-6 * np.array(lme4["se"]), case)
+        for name, tolerance in (("se", 5e-6), ("sigma", 5e-8), ("df", 1e-4)):
             np.testing.assert_allclose(fit[name], lme4[name], rtol=tolerance, err_msg=f"{name} of {case}")
         sd = np.sort(fit["sd"].dropna("random"))
-        np.testing.assert_allclose(sd, np.sort(lme4["sd"]), rtol=1e-4, atol=1e-4 * lme4["sigma"], err_msg=case)
+        np.testing.assert_allclose(sd, np.sort(lme4["sd"]), rtol=2e-6, atol=2e-6 * lme4["sigma"], err_msg=case)

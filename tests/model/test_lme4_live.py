@@ -81,12 +81,12 @@ def check(seed, expected):
         {name: expected[name] for name in ("beta", "se", "df")},
         [name.replace("(Intercept)", "Intercept").replace("splines::", "") for name in expected["coef"]],
     ).loc[names]
-    np.testing.assert_array_less(np.abs(fit["beta"].values - theirs["beta"]), 1e-3 * theirs["se"], str(seed))
-    np.testing.assert_allclose(fit["se"], theirs["se"], rtol=1e-3, err_msg=str(seed))
+    np.testing.assert_array_less(np.abs(fit["beta"].values - theirs["beta"]), 2e-5 * theirs["se"], str(seed))
+    np.testing.assert_allclose(fit["se"], theirs["se"], rtol=5e-6, err_msg=str(seed))
     terms = fit.sel(term=[term.replace("splines::", "") for term in expected["term"]])
-    np.testing.assert_allclose(terms["F"], expected["F"], rtol=1e-2, atol=1e-6, err_msg=str(seed))
-    np.testing.assert_allclose(fit["df"], theirs["df"], rtol=1e-2, err_msg=str(seed))
-    np.testing.assert_allclose(terms["df_den"], expected["df_den"], rtol=1e-2, err_msg=str(seed))
+    np.testing.assert_allclose(terms["F"], expected["F"], rtol=3e-4, atol=1e-6, err_msg=str(seed))
+    np.testing.assert_allclose(fit["df"], theirs["df"], rtol=1e-3, err_msg=str(seed))
+    np.testing.assert_allclose(terms["df_den"], expected["df_den"], rtol=5e-4, err_msg=str(seed))
     return True
 
 

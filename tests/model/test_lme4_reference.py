@@ -39,12 +39,12 @@ def test_agrees_with_lmertest(case):
     assert fit["sigma"] == pytest.approx(case["sigma"], rel=1e-4)
     coefs = pd.DataFrame(case["coef"]).T.loc[[r_name(name) for name in fit["coef"].values]]
     assert len(coefs) == len(case["coef"])
-    np.testing.assert_array_less(np.abs(fit["beta"].values - coefs["beta"]), 1e-3 * coefs["se"])
-    np.testing.assert_allclose(fit["se"], coefs["se"], rtol=1e-3)
-    np.testing.assert_allclose(fit["df"], coefs["df"], rtol=1e-2)
+    np.testing.assert_array_less(np.abs(fit["beta"].values - coefs["beta"]), 1e-5 * coefs["se"])
+    np.testing.assert_allclose(fit["se"], coefs["se"], rtol=5e-5)
+    np.testing.assert_allclose(fit["df"], coefs["df"], rtol=3e-3)
     for term, expected in case.get("term", {}).items():
         for name in ("F", "df_num", "df_den"):
-            assert fit[name].sel(term=term) == pytest.approx(expected[name], rel=1e-2)
-        assert np.log(fit["p_term"].sel(term=term)) == pytest.approx(np.log(expected["p"]), rel=1e-2)
+            assert fit[name].sel(term=term) == pytest.approx(expected[name], rel=3e-3)
+        assert np.log(fit["p_term"].sel(term=term)) == pytest.approx(np.log(expected["p"]), rel=3e-3)
     sds = sorted(row["sdcor"] for row in case["random"] if not row.get("var2"))
-    np.testing.assert_allclose(np.sort(fit["sd"]), sds, rtol=2e-3, atol=1e-4 * case["sigma"])
+    np.testing.assert_allclose(np.sort(fit["sd"]), sds, rtol=4e-4, atol=2e-5 * case["sigma"])

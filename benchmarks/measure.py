@@ -7,11 +7,19 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+RELEASE = "2ff0732"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "RAYON_NUM_THREADS", "DASK_NUM_WORKERS")
+
+
+def unpack_release(folder: Path) -> Path:
+    """Put the first release's package into the folder."""
+    root = Path(__file__).parents[1]
+    archive = subprocess.run(["git", "archive", RELEASE, "xlmm"], cwd=root, check=True, capture_output=True)
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
 
 
 def in_fresh_process(
@@ -34,12 +42,6 @@ def in_fresh_process(
     if run.returncode:
         raise RuntimeError(f"{job.__name__} failed:\n{run.stderr}")
     return json.loads(run.stdout.splitlines()[-1])
-
-
-def side_by_side(job: Callable[..., Any], *arguments: Any) -> list[Any]:
-    """Call it on each of two cores at once. The processes share nothing but the hardware."""
-    with ThreadPoolExecutor(2) as pool:
-        return list(pool.map(lambda core: in_fresh_process(job, *arguments, cores=1, first=core), (0, 1)))
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter) -> float:

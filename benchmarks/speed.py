@@ -16,10 +16,9 @@ import numpy as np
 import xarray as xr
 
 from benchmarks import peers
-from benchmarks.measure import cpu_seconds, in_fresh_process, peak_megabytes, seconds, verdict
+from benchmarks.measure import cpu_seconds, in_fresh_process, peak_megabytes, seconds, unpack_release, verdict
 from benchmarks.studies import STUDIES, study
 
-RELEASE = "2ff0732"
 CHANNELS, TIMES = 58, 111
 PARTS = ("band", "start")
 
@@ -174,9 +173,7 @@ def main(names: list[str]) -> None:
     from benchmarks.validation.common import table
 
     with tempfile.TemporaryDirectory() as name:
-        folder, root = Path(name), Path(__file__).parents[1]
-        archive = subprocess.run(["git", "archive", RELEASE, "xlmm"], cwd=root, check=True, capture_output=True)
-        subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+        folder, root = unpack_release(Path(name)), Path(__file__).parents[1]
         path, judged = folder / "study.nc", ["Target", "Met"]
         head = ["Study", "Fit", "Peer's fit", "Faster", *judged, "`test`", "Release's", "Faster", *judged, "Memory"]
         if studies := [name for name in names if name in ROWS]:

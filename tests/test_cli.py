@@ -175,6 +175,17 @@ def test_latencies_get_a_table_of_their_own(study, no_figures, capsys):
     assert run("--measure", "peak") == 2
 
 
+def test_latencies_use_the_noise_weights_of_the_result(study, no_figures):
+    noisy = study * np.where(np.arange(len(study)) % 40, 1, 10)[:, None, None]
+    noisy.to_netcdf("noisy.nc")
+    assert run("--latency", "0.2", "0.6", "--weights", "noise", files=["noisy.nc"]) == 0
+    weights = xr.load_dataset("xlmm-results/result.nc")["weights"].values
+    expected = noisy.lmm.latency(FORMULA, window=(0.2, 0.6), weights=weights, n_resamples=99, seed=1)
+    table = pd.read_csv("xlmm-results/latency.csv", index_col="channel")
+    assert np.ptp(weights) > 0
+    np.testing.assert_allclose(table.loc[["Cz", "Pz"], "latency"], expected["latency"], rtol=1e-9)
+
+
 def test_generalize_over_names_who_is_resampled(study, no_figures, capsys):
     crossed = f"{FORMULA} + (1|item)"
     assert run("--generalize-over", "subject", formula=crossed) == 0

@@ -10,9 +10,10 @@ import xarray as xr
 import xlmm
 from benchmarks.validation import designs
 from benchmarks.validation.error_rates import measure
+from xlmm._correction.corrector import Corrector
 from xlmm._model.gaussian import fit_gaussian
 from xlmm.sim._epochs import Simulator
-from xlmm.sim._replicates import Analysis, Corrector
+from xlmm.sim._replicates import Analysis
 from xlmm.sim._space import Space
 
 RUNS = 400
@@ -45,14 +46,14 @@ def test_every_correction_holds_its_error_rate(case):
     names = ["tfce", "cluster", "depth", "max", "fdr", "holm", "bonferroni", "none"]
     table = case.table(rng)
     simulator = Simulator(table, (), case.noise, space)
-    analysis = Analysis(table, case.formula, case.term, Corrector("none", template, 99))
-    correctors = [Corrector(name, template, 99) for name in names]
+    analysis = Analysis(table, case.formula, case.term, 99)
+    correctors = [Corrector.of(name, template) for name in names]
 
     def significant(run, effect=0.0):
         y = (simulator.draw(rng) + effect).reshape(len(table), -1)
         null = analysis.flip_null(analysis.plan, y, fit_gaussian(analysis.design, y), run)
         blocks = list(null.blocks)
-        return [corrector.p(null._replace(blocks=blocks)) <= 0.05 for corrector in correctors]
+        return [null._replace(blocks=blocks).p(corrector) <= 0.05 for corrector in correctors]
 
     found = [significant(run) for run in range(RUNS)]
     rates = dict(zip(names, np.any(found, axis=2).mean(axis=0))) | {"none": np.mean(found, axis=(0, 2))[-1]}

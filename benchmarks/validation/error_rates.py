@@ -7,7 +7,8 @@ from benchmarks.validation import designs
 from benchmarks.validation.common import parser, rate, table
 from tests.support import SHARED
 from xlmm import sim
-from xlmm.sim._replicates import Analysis, Corrector
+from xlmm._correction.corrector import Corrector
+from xlmm.sim._replicates import Analysis
 
 TESTS = ("flip", "labels", "two_stage")
 HEADER = ("Flip (default)", "Label shuffle", "Two-stage")
@@ -15,6 +16,8 @@ N_RESAMPLES = 199
 SETS = {
     "large": lambda: designs.crossed(20, 40),
     "small": lambda: designs.crossed(12, 12),
+    "rough": designs.rough,
+    "faint": designs.faint,
     "further": designs.further,
     "stressed": designs.stressed,
     "few": designs.few,
@@ -86,10 +89,12 @@ def real_rows(runs, seed, tests, match):
             continue
         rng, errors = np.random.default_rng([seed, position]), []
         trials = data["trial"].to_dataframe().reset_index(drop=True)
-        corrector = Corrector("tfce", data.isel(trial=0, drop=True), N_RESAMPLES)
+        corrector = Corrector.of("tfce", data.isel(trial=0, drop=True))
         y = np.ascontiguousarray(data.values.reshape(len(data), -1))
         for _ in range(runs):
-            analysis = Analysis(trials.assign(c=draw(trials, rng) - 0.5), f"~ c + {random}", "c", corrector)
+            analysis = Analysis(
+                trials.assign(c=draw(trials, rng) - 0.5), f"~ c + {random}", "c", N_RESAMPLES, corrector
+            )
             p = analysis.p_values(y, tests, int(rng.integers(2**31)))
             errors.append([(p[test] <= 0.05).any() for test in tests])
         yield name, *map(rate, np.transpose(errors))

@@ -14,7 +14,7 @@ from xlmm._design.design import build_design
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._resampling import draws, shuffle
 from xlmm.sim._epochs import Simulator
-from xlmm.sim._replicates import Analysis, Corrector
+from xlmm.sim._replicates import Analysis
 from xlmm.sim._space import Space
 
 CODES = [-0.5, 0.5]
@@ -28,8 +28,7 @@ def univariate(runs, seed, batch=250):
     # A coefficient with SD 1, drawn for each observation, adds noise the size of its predictor.
     drawn = [sim.Noise(scale=lambda t, term=term: t.eval(term)) for term in ("A", "B", "A * B")]
     simulator = Simulator(trials, means, drawn, Space.build(None, None, 1))
-    alone = Corrector(None, xr.DataArray(0.0), 499)
-    analyses = [Analysis(trials, formula, term, alone) for term in ("A", "B", "A:B")]
+    analyses = [Analysis(trials, formula, term, 499) for term in ("A", "B", "A:B")]
     rng, found = np.random.default_rng(seed), []
     for first in range(0, runs, batch):
         y = simulator.draw(rng, min(batch, runs - first)).reshape(len(trials), -1)
@@ -37,7 +36,9 @@ def univariate(runs, seed, batch=250):
         for position, analysis in enumerate(analyses):
             labels = analysis.label_null(y, maps, first)
             flip = analysis.flip_null(analysis.plan, y, maps, first)
-            by_term.append([maps["p_term"][:, position], labels.p_tail, alone.p(labels), alone.p(flip)])
+            by_term.append(
+                [maps["p_term"][:, position], labels.p_tail, labels.p(analysis.corrector), flip.p(analysis.corrector)]
+            )
         found.append(by_term)
     found = np.concatenate(found, axis=2) <= 0.05
     names = ["Mixed model", "Least squares on marginal data", "Label shuffle", "Flip (default)"]
@@ -55,7 +56,7 @@ def refit(n_permutations, seed):
     fit = xlmm.fit(eeg, FORMULA)
     null = xlmm.permute(xlmm.marginalize(eeg, fit), fit, n_resamples=n_permutations, seed=seed).compute()
     start, refitted = time.process_time(), []
-    plan = Analysis(trials, FORMULA, None, Corrector(None, xr.DataArray(0.0), 1)).plan
+    plan = Analysis(trials, FORMULA, None, 1).plan
     strata = shuffle.choose_strata(plan, plan.terms[0], trials, None).codes
     for order in draws.permutations(draws.uniforms(seed, range(n_permutations), len(y)), strata):
         design = build_design(FORMULA, trials.assign(condition=trials["condition"].to_numpy()[order]))

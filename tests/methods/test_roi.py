@@ -211,7 +211,7 @@ def test_error_rates_under_unequal_counts():
 @pytest.mark.parametrize(
     ("arguments", "text"),
     [
-        ({"peak": "largest"}, "peak must be"),
+        ({"peak": "largest"}, "peak=.* is not known"),
         ({"search": {"time": (150, 200)}}, "runs from 0.0"),
         ({"search": {"times": (0, 1)}}, "feature dimensions"),
         ({"search": {"channel": ["Pz"]}}, "has no"),

@@ -51,7 +51,7 @@ def test_numeric_levels_stay_numeric():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"n_subjects": 0}, "n_subjects is 0"),
+        ({"n_subjects": 0}, "n_subjects=0"),
         ({"n_items": 2.5}, "whole number"),
         ({"lost": 1}, "share"),
         ({"covariates": {"x": "school"}}, "subject, item or trial"),

@@ -5,8 +5,9 @@ from scipy import stats
 
 import xlmm
 from xlmm import plot, sim
+from xlmm._correction.corrector import Corrector
 from xlmm.sim._epochs import Simulator
-from xlmm.sim._replicates import Analysis, Corrector
+from xlmm.sim._replicates import Analysis
 from xlmm.sim._space import Space
 
 AB = ["a", "b"]
@@ -48,7 +49,7 @@ def test_few_subjects_inflate_z_but_not_the_flip():
 
 def test_a_replicate_in_a_batch_gets_the_p_that_it_gets_alone():
     eeg, table = crossed(times=(0, 0.07))
-    analysis = Analysis(table, CROSSED, None, Corrector(None, xr.DataArray(0.0), 199))
+    analysis = Analysis(table, CROSSED, None, 199)
     batch = analysis.p_values(eeg.values, ["flip", "labels", "satterthwaite", "z", "two_stage"], 7)
     for run in range(eeg.sizes["time"]):
         alone = eeg.isel(time=run)
@@ -68,7 +69,7 @@ def test_a_map_gets_the_p_of_test(scheme, levels):
     corrections = ["tfce", "cluster", "depth", "max", "fdr", "holm"]
     results = xlmm.test(eeg, CROSSED, correction=corrections, scheme=scheme, n_resamples=99, seed=3)
     for name, result in results.items():
-        analysis = Analysis(table, CROSSED, "c", Corrector(name, eeg.isel(trial=0, drop=True), 99))
+        analysis = Analysis(table, CROSSED, "c", 99, Corrector.of(name, eeg.isel(trial=0, drop=True)))
         p = analysis.p_values(eeg.values.reshape(len(eeg), -1), [scheme], 3)[scheme]
         np.testing.assert_allclose(p, result["p"].values.ravel(), rtol=1e-5, err_msg=name)
 
@@ -77,7 +78,7 @@ def test_a_two_stage_map_is_the_test_of_the_subjects_estimates():
     eeg, table = crossed(channels=4, times=(0, 0.09))
     estimates = xlmm.two_stage(eeg, "~ c")["subject_beta"].sel(effect="c[T.b]", drop=True)
     expected = xlmm.test(estimates, "~ 1", dim="subject", n_resamples=99, seed=3)["p"]
-    analysis = Analysis(table, CROSSED, "c", Corrector("tfce", eeg.isel(trial=0, drop=True), 99))
+    analysis = Analysis(table, CROSSED, "c", 99, Corrector.of("tfce", eeg.isel(trial=0, drop=True)))
     p = analysis.p_values(eeg.values.reshape(len(eeg), -1), ["two_stage"], 3)["two_stage"]
     np.testing.assert_allclose(p, expected.values.ravel())
 

@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-import xarray as xr
 
 from xlmm import sim
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._resampling import draws
 from xlmm.sim._refit import Refits, inflated
-from xlmm.sim._replicates import Analysis, Corrector
+from xlmm.sim._replicates import Analysis
 
 FORMULA = "~ c + (1 + c|subject)"
 DESIGN = sim.Design(10, 12, within={"c": [-0.5, 0.5]})
@@ -17,7 +16,7 @@ MODEL = sim.Component(formula=FORMULA, beta=[2, 0.6], sd={"subject": [1, 1]}, co
 def prepared(n_runs, model=MODEL):
     table = DESIGN.table(0).iloc[7:]
     y = np.column_stack([sim.epochs(table, model, times=None, dtype=float, seed=run) for run in range(n_runs)])
-    analysis = Analysis(table.reset_index(drop=True), FORMULA, None, Corrector(None, xr.DataArray(0.0), 99))
+    analysis = Analysis(table.reset_index(drop=True), FORMULA, None, 99)
     return table, y, Refits(analysis.design, analysis.rows, y, fit_gaussian(analysis.design, y))
 
 

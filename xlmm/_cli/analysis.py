@@ -100,6 +100,8 @@ def _latencies(data: xr.DataArray, result: xr.Dataset, arguments: Namespace) -> 
         warn(f"Only a term of one column has a latency, so these have none: {', '.join(others)}.")
     options = {name: getattr(arguments, name) for name in (*_MODEL, "n_resamples", "generalize_over")}
     options |= {"window": tuple(arguments.latency), "measure": arguments.measure or "area"}
+    if arguments.weights == NOISE:  # those of the whole epoch; a trial without one lacks a predictor, and goes anyway
+        options["weights"] = np.where(result["weights"] > 0, result["weights"], 1)
     return [latency(data, term=term, seed=int(result.attrs["seed"]), **options) for term in terms]
 
 

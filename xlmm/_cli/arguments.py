@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from xlmm._correction.catalogue import CORRECTIONS
+from xlmm._estimation.timing import MEASURES
 from xlmm._model import families
 from xlmm._schema.version import __version__
 
@@ -140,7 +141,7 @@ def _add_statistics(group: Any) -> None:
     add("--sesoi", type=_size, metavar="SIZE", help="the smallest effect of interest, to say where it is ruled out")
     add("--discoveries", action="store_true", help="add to the table how many features of each region are real")
     add("--latency", type=float, nargs=2, metavar=("START", "END"), help="time each effect within these seconds")
-    add("--measure", choices=("area", "peak", "onset"), help="of --latency (default: area)")
+    add("--measure", choices=list(MEASURES), help="of --latency (default: area)")
     add("--adjacency", metavar="TEMPLATE", help="a FieldTrip neighbour template's name or file, or 'none'")
     add("--scheme", choices=("auto", "flip", "labels"), default="auto", help="'labels' is lmeEEG's shuffle")
     add("--within", type=_names, metavar="COLUMNS", help="the groups that labels are shuffled within")

@@ -9,12 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xlmm._adjacency.graphs import product, resolve
+from xlmm._arguments import check_positive
 from xlmm._correction.catalogue import CORRECTIONS, added_by
 from xlmm._correction.components import tfce_maps
 from xlmm._correction.corrector import Corrector, graphs_for
 from xlmm._correction.methods import Observed, Tally
 from xlmm._correction.one_pass import counter_of, in_order, reduce_null, widths_of
-from xlmm._correction.options import TAILS, Keywords, Options, check_methods, check_positive
+from xlmm._correction.options import TAILS, Keywords, Options, check_methods
 from xlmm._correction.pointwise import satterthwaite_p
 from xlmm._correction.result import build_result
 from xlmm._parallel.memory import require_memory

@@ -1,13 +1,12 @@
 """A correction's options, and their checks."""
 
-import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
 
+from xlmm._arguments import check_choice, check_positive
 from xlmm._correction.catalogue import CORRECTIONS
 
 TAILS = {"two-sided": 0, "greater": 1, "less": -1}
@@ -53,8 +52,7 @@ def check_methods(method: str | Sequence[str], options: Options, dims: Sequence[
         raise ValueError(f"The correction {method!r} is not known. Use one or several of {list(CORRECTIONS)}.")
     names = [str(name) for name in methods]
     for name, choices in _CHOICES.items():
-        if getattr(options, name) not in choices:
-            raise ValueError(f"{name}={getattr(options, name)!r} is not known. Use one of {choices}.")
+        check_choice(name, getattr(options, name), choices)
     for name in ("e", "h") if options.threshold is None else ("e", "h", "threshold"):
         check_positive(name, getattr(options, name))
     used = {option for name in names for option in options.of(name)}
@@ -68,17 +66,3 @@ def check_methods(method: str | Sequence[str], options: Options, dims: Sequence[
             "Name one with along=."
         )
     return names
-
-
-def check_positive(name: str, value: Any) -> None:
-    """Refuse anything but a finite number that is not negative."""
-    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name}={value!r} cannot be used. Pass a number that is zero or more.")
-
-
-def check_alpha(alpha: Any, name: str = "alpha", *, up_to_one: bool = False) -> float:
-    """Refuse anything but a significance level. A table may be asked for everything, with `up_to_one`."""
-    is_number = isinstance(alpha, Real) or (np.ndim(alpha) == 0 and np.asarray(alpha).dtype.kind == "f")
-    if not is_number or not (0 < alpha < 1 or (up_to_one and alpha == 1)):
-        raise ValueError(f"{name}={alpha!r} is not a significance level. Pass a number between 0 and 1, such as 0.05.")
-    return float(alpha)

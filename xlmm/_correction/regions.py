@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xlmm._adjacency.graphs import from_variables, product
+from xlmm._arguments import check_alpha
 from xlmm._correction.catalogue import guarantee_of
 from xlmm._correction.components import cluster_labels
-from xlmm._correction.options import check_alpha
 from xlmm._model.families import family_of
 from xlmm._schema.layout import check_kind, feature_dims, with_term_dim
 

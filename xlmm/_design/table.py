@@ -36,6 +36,11 @@ def trial_table(data: xr.DataArray, dim: str) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(data.sizes[dim]), copy=False)
 
 
+def along_trials(data: Any, dim: str) -> list[str]:
+    """The names of the coordinates that have a value per trial."""
+    return [str(name) for name, coordinate in getattr(data, "coords", {}).items() if coordinate.dims == (dim,)]
+
+
 def require_columns(table: pd.DataFrame, names: Iterable[str], source: str = "The formula") -> None:
     """Refuse names that are not coordinates along the trials."""
     for name in names:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._arguments import check_alpha
 from xlmm._correction import regions as significant
 from xlmm._correction.one_pass import counter_of, in_order, reduce_null
-from xlmm._correction.options import check_alpha
 from xlmm._correction.table import tabulate
 from xlmm._estimation import simes
 from xlmm._schema.layout import check_kind, feature_dims

@@ -24,7 +24,7 @@ from xlmm._model.families import family_of
 from xlmm._model.pairing import pair
 from xlmm._model.predict import estimates
 from xlmm._model.working import Working, working
-from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.graph import Parts
 from xlmm._parallel.memory import require_memory
 from xlmm._schema.layout import check_names, feature_coords, labels, stamp
 
@@ -84,13 +84,10 @@ def influence(data: xr.DataArray, fit: xr.Dataset, *, by: str = "subject", terms
         parts = paired.prepared.varying.map(_varying_tile, Parts.held((codes, rows)), paired.y, paired.maps)
     else:
         parts = Parts.held(design).map(_tile, Parts.held(_levels(design, codes, rows)), paired.y, paired.maps)
-    if paired.lazy:
-        maps = tiles.join(parts, dict.fromkeys(("effect", "change"), (shape, float)))
-    else:
+    if not paired.lazy:
         remedy = "Select fewer features or terms, or chunk the data."
         require_memory(32 * np.prod([*shape, *tiles.shape], dtype=float), f"The influence of each {by}", remedy)
-        done = run(parts, description="Leaving out", in_memory=True)[0]
-        maps = {name: tiles.assemble([tile.pop(name) for tile in done]) for name in ("effect", "change")}
+    maps = tiles.arrays(parts, dict.fromkeys(("effect", "change"), (shape, float)), paired.lazy, "Leaving out")
     weights = xr.DataArray(rows, {"coef": labels(design.coding.coefs)}, ("term", "coef"))
     model = estimates(paired.fit, weights, 0.95, "contrast")
     units = {"units": fit.attrs["signal_units"]} if family_of(fit).linear and fit.attrs.get("signal_units") else {}

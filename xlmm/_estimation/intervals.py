@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm._arguments import check_level
 from xlmm._design.coding import Coding
 from xlmm._estimation.effects import single_effects
 from xlmm._model.pairing import Pair, pair
-from xlmm._model.predict import check_level
 from xlmm._parallel.graph import run
 from xlmm._resampling import draws, steps, untestable, validity
 from xlmm._resampling.plan import make_plan

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from xlmm._arguments import check_choice, check_level, check_share
 from xlmm._design.coding import Coding
 from xlmm._estimation.intervals import band_dataset, check_enough
 from xlmm._estimation.timing import MEASURES, check_time, polarity, sample_times, time_unit
 from xlmm._model.fit import fit_prepared
 from xlmm._model.pairing import with_fit
-from xlmm._model.predict import check_level
 from xlmm._model.prepare import prepare, weighed
 from xlmm._parallel.graph import run, single_threaded_blas
 from xlmm._parallel.memory import require_memory
@@ -226,10 +226,8 @@ def _p(point: np.ndarray, drawn: np.ndarray) -> np.ndarray:
 
 
 def _check_options(measure: Any, fraction: Any, sign: Any) -> None:
-    if not isinstance(measure, str) or measure not in MEASURES:
-        raise ValueError(f"measure={measure!r} is not known. Use one of {list(MEASURES)}.")
-    if not isinstance(fraction, Real) or not 0 < float(fraction) < 1:
-        raise ValueError(f"fraction={fraction!r} cannot be used. Pass a number between 0 and 1, such as 0.5.")
+    check_choice("measure", measure, MEASURES)
+    check_share("fraction", fraction, "a share", 0.5)
     if measure == "peak" and fraction != 0.5:
         raise ValueError(f"A peak has no fraction={fraction!r}. Leave it out, or use measure='onset'.")
     if sign is not None and not (isinstance(sign, str | Real) and sign in _SIGNS):

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xlmm._arguments import check_choice
 from xlmm._design.design import Design
 from xlmm._model.families import Family, family_of
 from xlmm._model.maps import whitened_coefficients
@@ -13,9 +14,6 @@ from xlmm._model.pairing import pair
 from xlmm._model.prepare import refuse_marginal
 from xlmm._model.residuals import scaled_residuals
 from xlmm._model.working import working
-from xlmm._parallel.graph import run
-from xlmm._parallel.tiles import float_dtype
-from xlmm._schema.storable import with_storable_coords
 
 KINDS = ("response", "pearson")
 
@@ -47,20 +45,12 @@ def residuals(data: xr.DataArray, fit: xr.Dataset, *, kind: str = "response") ->
     >>> left.dims, bool(left.var() < dopamine.var())
     (('trial', 'time'), True)
     """
-    if kind not in KINDS:
-        raise ValueError(f"kind={kind!r} is not known. Use one of {KINDS}.")
+    check_choice("kind", kind, KINDS)
     paired = pair(data, fit, varying=True)
     refuse_marginal(data)
-    dim, tiles = paired.prepared.dim, paired.tiles
-    parts = paired.each(partial(_tile, family_of(fit), kind))
-    if paired.lazy:
-        values = tiles.join(parts, {"y": ((data.sizes[dim],), float_dtype(data.dtype))})["y"]
-    else:
-        values = tiles.assemble([tile["y"] for tile in run(parts, description="Residuals", in_memory=True)[0]])
-    out = data.copy(deep=False, data=xr.Variable((dim, *tiles.dims), values).transpose(*data.dims).data)
-    out.encoding = {}  # the source's packing and chunks need not suit the new values
+    out = paired.like_data(partial(_tile, family_of(fit), kind), "Residuals")
     out.attrs = {name: value for name, value in data.attrs.items() if name != "units" or kind == "response"}
-    return with_storable_coords(out).assign_attrs(long_name="residual" if kind == "response" else "Pearson residual")
+    return out.assign_attrs(long_name="residual" if kind == "response" else "Pearson residual")
 
 
 def _tile(

@@ -1,10 +1,14 @@
 """The timing of time courses: where they peak, set in and divide their area. Time is the last axis."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import xarray as xr
+
+if TYPE_CHECKING:  # the command line imports `MEASURES` for its help
+    import xarray as xr
 
 
 def check_time(data: xr.DataArray, dim: str) -> None:
@@ -21,6 +25,11 @@ def sample_times(coordinate: xr.DataArray) -> np.ndarray:
     values = coordinate.values
     values = values - values[0] if values.dtype.kind == "M" else values
     return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(float)
+
+
+def sample_step(times: np.ndarray) -> float:
+    """The usual interval between samples, or zero if there is one sample."""
+    return float(np.median(np.diff(np.sort(times)))) if len(times) > 1 else 0.0
 
 
 def time_unit(coordinate: xr.DataArray) -> dict[str, str]:

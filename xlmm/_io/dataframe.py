@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._arguments import as_list
 from xlmm._io.columns import is_number, label, stray_text, warn_of_slips, whole
 from xlmm._io.messages import examples
 from xlmm._io.metadata import Metadata, flat, join_tables
@@ -168,7 +169,7 @@ def _feature_columns(
     frame: pd.DataFrame, dims: Sequence[str] | Mapping[str, str] | None, taken: list[str], source: str
 ) -> dict[str, str]:
     if dims is not None:
-        names = [dims] if isinstance(dims, str) else list(dims)
+        names = as_list(dims)
         return dict(zip(names, _find(frame, list(dims.values()) if isinstance(dims, Mapping) else names, source)))
     axes = {}
     for dim, pattern in _DIMENSIONS.items():

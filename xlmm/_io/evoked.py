@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xlmm._correction.options import check_alpha
+from xlmm._arguments import check_alpha
 from xlmm._io.messages import examples, optional
 from xlmm._io.source_space import to_estimate
 from xlmm._schema.layout import check_kind

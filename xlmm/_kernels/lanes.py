@@ -11,7 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-LANES = 16
+from xlmm._kernels.width import LANES
+
 _INT = ir.IntType(32)
 
 

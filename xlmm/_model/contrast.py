@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm._arguments import as_list
 from xlmm._design.coding import Coding
 from xlmm._design.rank import without_rounding
 from xlmm._model.by_feature import weights_by_feature
@@ -70,7 +71,7 @@ def contrast(
         )
     weights_of = partial(_contrast_rows, weights=weights, pairwise=pairwise, by=by, at=at)
     warn_of_inestimable(coding, weights_of(coding), "contrasts")
-    named = [pairwise, *([by] if isinstance(by, str) else by or []), *(at or {})]
+    named = [pairwise, *as_list(by or []), *(at or {})]
     rows = weights_by_feature(fit, coding, weights_of, coding.varying.keys().isdisjoint(named))
     return estimates(fit, rows, level, "contrast").assign(weights=rows.transpose("contrast", "coef", ...))
 
@@ -125,7 +126,7 @@ def _pairs(coding: Coding, factor: str, by: Any, at: Mapping[str, Any] | None) -
     if not _is_factor(coding, factor) and np.size((at or {}).get(factor, 0)) < 2:
         factors = [name for name in coding.predictors if _is_factor(coding, name)]
         raise ValueError(f"{factor!r} is not a factor of the fixed part; those are {factors}. Or pass weights.")
-    others = [by] if isinstance(by, str) else list(by or [])
+    others = as_list(by or [])
     cells = cell_columns(coding, [*others, factor], at)
     others = [str(dim) for dim in cells.dims if dim not in (factor, "coef")]
     out = {}

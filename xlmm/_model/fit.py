@@ -13,9 +13,9 @@ from xlmm._design.totals import stored
 from xlmm._model.by_design import COVARIATES
 from xlmm._model.families import family_of
 from xlmm._model.health import warn_of_failures
-from xlmm._model.maps import DTYPES, Maps, Status, dimension_labels, n_variance_parameters
+from xlmm._model.maps import DTYPES, Status, dimension_labels, n_variance_parameters
 from xlmm._model.prepare import Prepared, prepare
-from xlmm._parallel.graph import Parts, run
+from xlmm._parallel.graph import Parts
 from xlmm._parallel.tiles import Tiles
 from xlmm._schema.coords import with_labels
 from xlmm._schema.layout import feature_coords, labels, stamp
@@ -103,12 +103,8 @@ def build_fit(
     if prepared.covariates:
         names, variables = names | {"covariate": learnt_names(design.coding)}, variables | {COVARIATES: ("covariate",)}
     sizes = {d: len(values) for d, values in names.items()} | {"variance_parameter": n_variance_parameters(design)}
-    shapes = {name: tuple(sizes[d] for d in dims) for name, dims in variables.items()}
-    if not prepared.lazy:
-        maps: list[Maps] = run(parts, description="Fitting", in_memory=True)[0]
-        arrays = {name: tiles.assemble([tile.pop(name) for tile in maps]) for name in variables}
-    else:
-        arrays = tiles.join(parts, {name: (shape, DTYPES.get(name, float)) for name, shape in shapes.items()})
+    fields = {name: (tuple(sizes[d] for d in dims), DTYPES.get(name, float)) for name, dims in variables.items()}
+    arrays = tiles.arrays(parts, fields, prepared.lazy, "Fitting")
     units = {"units": data.attrs["units"]} if "units" in data.attrs and family_of(prepared.family).linear else {}
     meanings = {
         "flag_values": np.array(list(Status), np.int8),

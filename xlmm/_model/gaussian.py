@@ -13,7 +13,7 @@ from xlmm._kernels.trials import project, rescale, survey
 from xlmm._model.maps import Maps, Status, empty_estimates, from_estimates
 
 # With fewer levels than this for each effect, the likelihood often has more than one peak.
-_LEVELS_FOR_ONE_PEAK = 8
+LEVELS_FOR_ONE_PEAK = 8
 _START_VARIANCES = (0.1, 1.0, 0.01)  # relative to the residual's
 _START_SLOPES = 1.5  # in the first start, a slope's variance is at most this multiple of the noise in a level's mean
 # `Search.reach` and `Search.tolerance`, from this many columns in the dense remainder on. Cheap steps go further.
@@ -132,6 +132,6 @@ def _search(sparse: SparseDesign) -> Search:
         excess = max(_START_VARIANCES[0] - _START_SLOPES * levels / n, 0)
         start[:width, :width] -= excess * (np.eye(width) - np.outer(intercept, intercept))
     several = len(layout.blocks) > 1 or size > 1
-    small = several and (layout.levels < _LEVELS_FOR_ONE_PEAK * layout.width).any()
+    small = several and (layout.levels < LEVELS_FOR_ONE_PEAK * layout.width).any()
     tier = max(columns for columns in _PRECISION if columns <= sparse.n_columns - layout.start[1])
     return Search(starts, len(starts) if small else 1, *_PRECISION[tier])

@@ -16,14 +16,13 @@ from xlmm._kernels.laplace_fit import NO_NOISE, Optima, Starts, fit_responses
 from xlmm._kernels.reml import Estimates
 from xlmm._kernels.stop import check_stop, stop_flag
 from xlmm._model.families import Family, Link
-from xlmm._model.gaussian import checked_survey, explained_variances, r_squared
+from xlmm._model.gaussian import LEVELS_FOR_ONE_PEAK, checked_survey, explained_variances, r_squared
 from xlmm._model.maps import DIMS, Maps, Status, empty_estimates, from_estimates, n_variance_parameters
 
 LOG = Link("log", np.log, np.exp)
 SHAPE = "shape_parameter"  # the map of 1 / phi
 _BLOCK_VALUES = 2**18  # values are widened and transposed this many at a time
-# With fewer levels for each effect, or fewer events for each parameter, the likelihood often has more than one peak.
-_LEVELS_FOR_ONE_PEAK, _EVENTS_FOR_ONE_PEAK = 8, 10
+_EVENTS_FOR_ONE_PEAK = 10  # with fewer for each parameter, the likelihood often has more than one peak
 _STARTS = (0.2, 2.0, 0.01)
 _NEGLIGIBLE = 1e-7  # a phi below this share of its floor is zero
 _SECONDS_PER_CALL = 0.2  # the main thread sees an interrupt only between calls of the solver
@@ -226,7 +225,7 @@ def _starts(family: Generalized, design: Design, y: np.ndarray, totals: np.ndarr
     identity = np.array([np.diag(np.arange(size) < width) for width in layout.width], dtype=float)
     several = len(layout.blocks) + bool(family.dispersion) > 1 or size > 1
     rare = family.n_events(y, totals) < _EVENTS_FOR_ONE_PEAK * (layout.n_fixed + n_variance_parameters(design) - 1)
-    small = several & (rare | (layout.levels < _LEVELS_FOR_ONE_PEAK * layout.width).any())
+    small = several & (rare | (layout.levels < LEVELS_FOR_ONE_PEAK * layout.width).any())
     return Starts(beta, phi, floor, np.where(small, len(_STARTS), 1), np.multiply.outer(_STARTS, identity))
 
 

@@ -9,9 +9,6 @@ from xlmm._design.design import Design
 from xlmm._model.families import family_of
 from xlmm._model.pairing import identity, pair, without_modes
 from xlmm._model.prepare import MARGINAL
-from xlmm._parallel.graph import run
-from xlmm._parallel.tiles import float_dtype
-from xlmm._schema.storable import with_storable_coords
 
 
 def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
@@ -48,16 +45,7 @@ def marginalize(data: xr.DataArray, fit: xr.Dataset) -> xr.DataArray:
             f"Marginal data need a Gaussian fit; in a {family.title} one the modes are not on the data's "
             "scale. Pass the original data to permute or test."
         )
-    dim, tiles = fit.attrs["trial_dim"], paired.tiles
-    parts = paired.each(_marginal_tile)
-    if paired.lazy:
-        values = tiles.join(parts, {"y": ((data.sizes[dim],), float_dtype(data.dtype))})["y"]
-    else:
-        values = tiles.assemble([tile["y"] for tile in run(parts, description="Marginalizing", in_memory=True)[0]])
-    ordered = xr.Variable((dim, *tiles.dims), values).transpose(*data.dims)
-    out = data.copy(deep=False, data=ordered.data).assign_attrs({MARGINAL: identity(fit)})
-    out.encoding = {}  # the source's packing and chunks need not suit the new values
-    return with_storable_coords(out)
+    return paired.like_data(_marginal_tile, "Marginalizing").assign_attrs({MARGINAL: identity(fit)})
 
 
 def _marginal_tile(design: Design, y: np.ndarray, maps: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -28,7 +28,6 @@ class Sizes(NamedTuple):
     squares: np.ndarray  # per trial
     counts: np.ndarray
     products: np.ndarray  # of each pair of trials in each of the `blocks`, flattened
-    rough: bool
 
 
 def blocks(subjects: np.ndarray, rough: bool) -> list[np.ndarray]:
@@ -55,22 +54,21 @@ def sizes(subjects: np.ndarray, tile: Maps, rough: bool = False) -> Sizes:
     residuals = np.where(missing, 0, tile["residuals"].T)
     products = [(own @ own.T).ravel() for own in (residuals[trials] for trials in blocks(subjects, rough))]
     squares = np.einsum("if,if->i", residuals, residuals)
-    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products), rough)
+    return Sizes(squares, missing.shape[1] - missing.sum(axis=1), np.concatenate(products))
 
 
 def total(parts: Sequence[Sizes]) -> Sizes:
     """The sums over several sets of features."""
-    squares, counts, products = (reduce(np.add, own) for own in list(zip(*parts))[:3])
-    return Sizes(squares, counts, products, parts[0].rough)
+    return Sizes(*(reduce(np.add, own) for own in zip(*parts)))
 
 
-def noise_weights(found: Sizes, subjects: np.ndarray, design: Design) -> np.ndarray:
+def noise_weights(found: Sizes, subjects: np.ndarray, design: Design, rough: bool = False) -> np.ndarray:
     """A weight for each of the design's trials, with a mean of 1."""
     seen, n_subjects = found.squares > 0, subjects.max() + 1
     if not seen.any():
         return np.ones(len(subjects))
     size, codes = found.squares[seen] / found.counts[seen], subjects[seen]
-    n_trials, features = np.bincount(codes, minlength=n_subjects), _independent_features(found, subjects)
+    n_trials, features = np.bincount(codes, minlength=n_subjects), _independent_features(found, subjects, rough)
     known = n_trials > 0
     medians = np.zeros(n_subjects)
     medians[known] = _medians(size, codes, n_trials[known])
@@ -88,10 +86,10 @@ def noise_weights(found: Sizes, subjects: np.ndarray, design: Design) -> np.ndar
 
 
 def gain(found: Sizes, subjects: np.ndarray, design: Design) -> float:
-    """The factor by which `noise_weights` would cut the variance that trial noise gives a mean."""
+    """The factor by which `noise_weights` would cut the variance that trial noise gives a mean, from rough sizes."""
     if not (seen := found.squares > 0).any():
         return 1.0
-    size, weights = found.squares[seen] / found.counts[seen], noise_weights(found, subjects, design)[seen]
+    size, weights = found.squares[seen] / found.counts[seen], noise_weights(found, subjects, design, rough=True)[seen]
     return float(size.mean() * weights.mean() ** 2 / np.mean(weights**2 * size))
 
 
@@ -100,11 +98,11 @@ def _medians(values: np.ndarray, codes: np.ndarray, counts: np.ndarray) -> np.nd
     return (ordered[starts + (counts - 1) // 2] + ordered[starts + counts // 2]) / 2
 
 
-def _independent_features(found: Sizes, subjects: np.ndarray) -> float:
+def _independent_features(found: Sizes, subjects: np.ndarray, rough: bool) -> float:
     """How many independent values a trial's map is worth: one over the mean squared cosine between two trials."""
     cosines, pairs, first = 0.0, 0, 0
     inverse = np.divide(1, found.squares, out=np.zeros(len(subjects)), where=found.squares > 0)
-    for trials in blocks(subjects, found.rough):
+    for trials in blocks(subjects, rough):
         products = found.products[first : first + len(trials) ** 2].reshape(len(trials), -1)
         count = int(np.count_nonzero(inverse[trials]))
         cosines += inverse[trials] @ products**2 @ inverse[trials] - count

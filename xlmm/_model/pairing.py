@@ -22,9 +22,9 @@ from xlmm._model.generalized import with_family
 from xlmm._model.maps import Maps, dimension_labels, whitened_coefficients
 from xlmm._model.prepare import MARGINAL, Prepared, refuse_covariates, stand_in_design
 from xlmm._parallel.graph import Parts
-from xlmm._parallel.tiles import Tiles, check_data
+from xlmm._parallel.tiles import Tiles, check_data, float_dtype
 from xlmm._schema.layout import check_kind, feature_dims
-from xlmm._schema.storable import storable
+from xlmm._schema.storable import storable, with_storable_coords
 
 _REMEDY = "Pass the data that were fitted, with their trials in the same order, or fit these data."
 _NEEDED = ("beta", "modes", "sd", "corr", "sigma", "n_obs", "checksum")
@@ -56,6 +56,15 @@ class Pair(NamedTuple):
     def each(self, function: Callable[..., Maps]) -> Parts:
         """`function(design, y, maps)`, which gives arrays with features first, for each tile."""
         return self.prepared.each(function, self.y, self.maps)
+
+    def like_data(self, function: Callable[..., Maps], description: str) -> xr.DataArray:
+        """The data, with the (feature, trial) values that `function` gives `each` tile under "y"."""
+        data, dim = self.prepared.data, self.prepared.dim
+        fields = {"y": ((data.sizes[dim],), float_dtype(data.dtype))}
+        values = self.tiles.arrays(self.each(function), fields, self.lazy, description)["y"]
+        out = data.copy(deep=False, data=xr.Variable((dim, *self.tiles.dims), values).transpose(*data.dims).data)
+        out.encoding = {}  # the source's packing and chunks need not suit the new values
+        return with_storable_coords(out)
 
 
 def identity(fit: xr.Dataset) -> str:

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from xlmm._arguments import as_list, check_level
 from xlmm._design.coding import Coding
 from xlmm._design.rank import without_rounding
 from xlmm._model.by_feature import weights_by_feature
@@ -76,7 +76,7 @@ def predict(
         if by is None:
             factors = [name for name, kind in coding.predictors.items() if "levels" in kind]
             by = [name for name in factors or ([] if at else list(coding.predictors)[:1]) if name not in (at or {})]
-        named = [by] if isinstance(by, str) else list(by)
+        named = as_list(by)
         weights_of = partial(cell_weights, by=named, at=at)
     warn_of_inestimable(coding, weights_of(coding), "means")
     weights = weights_by_feature(fit, coding, weights_of, coding.varying.keys().isdisjoint([*named, *(at or {})]))
@@ -182,13 +182,6 @@ def apply_test(test: Any, fit: xr.Dataset, rows: Any, n_outputs: int, per_row: b
         dask_gufunc_kwargs={"output_sizes": {"_row": rows.shape[-2]}} if per_row else None,
         keep_attrs=False,
     )
-
-
-def check_level(level: Any) -> float:
-    """Refuse anything but a coverage."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level={level!r} is not a coverage. Pass a number between 0 and 1, such as 0.95.")
-    return float(level)
 
 
 def estimates(fit: xr.Dataset, weights: xr.DataArray, level: float, kind: str) -> xr.Dataset:

@@ -5,6 +5,8 @@ the change in `vcov` for one standard error of each of a set of independent vari
 spread is zero, as in a GLMM, the degrees of freedom are infinite. `t_tests` also takes `rows` (..., row, coef).
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import special
 
@@ -43,6 +45,12 @@ def f_test(beta: np.ndarray, vcov: np.ndarray, spread: np.ndarray, rows: np.ndar
         equal = np.ptp(parts, axis=-1) < 1e-8
         df = np.where(equal, parts[..., 0], np.where((parts <= 2).any(axis=-1), 2, pooled))
     return f, df, f_tail(f, k, df)
+
+
+def root_f_test(maps: Mapping[str, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a fit's maps, the signed t of one row of weights or the root of F for several, and its p."""
+    f, _, p = f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], rows)
+    return np.sqrt(f) * (np.sign(maps["beta"] @ rows[0]) if len(rows) == 1 else 1), p
 
 
 def f_tail(f: np.ndarray, df_num: np.ndarray | float, df_den: np.ndarray) -> np.ndarray:

@@ -16,13 +16,14 @@ from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
+from xlmm._kernels.width import LANES
 from xlmm._parallel.cluster import open_client
-from xlmm._parallel.graph import Parts
+from xlmm._parallel.graph import Parts, run
 from xlmm._parallel.spill import Spilled, require_disk
 
+Fields = Mapping[str, tuple[tuple[int, ...], Any]]  # each one's shape at a feature, and its dtype
 _TILE_VALUES = 3 * 2**20
 _TILE_FEATURES = 1024
-_LANES = 16  # the kernels take this many features at a time, so a remainder costs as much
 _SPILL_BYTES = 2**26  # all trials of one chunk's features are joined in memory up to this size
 
 
@@ -68,11 +69,11 @@ class Tiles:
     def of(cls, data: xr.DataArray, dim: Hashable, max_features: int = _TILE_FEATURES) -> "Tiles":
         """A grid that subdivides the data's own chunks."""
         dims = tuple(d for d in data.dims if d != dim)
-        room = max(1, min(max_features, _TILE_FEATURES, max(_TILE_VALUES // data.sizes[dim], _LANES)))
+        room = max(1, min(max_features, _TILE_FEATURES, max(_TILE_VALUES // data.sizes[dim], LANES)))
         chunks: list[tuple[int, ...]] = []
         for name in reversed(dims):
             sizes = data.variable.chunksizes.get(name, (data.sizes[name],))
-            multiple = 1 if chunks else _LANES
+            multiple = 1 if chunks else LANES
             chunks.insert(0, tuple(part for size in sizes for part in _even_parts(size, room, multiple)))
             room = max(1, room // max(chunks[0]))
         return cls(dims, tuple(chunks))
@@ -139,8 +140,15 @@ class Tiles:
             out[place] = _features_last(part, where)
         return out
 
-    def join(self, parts: Parts, fields: Mapping[str, tuple[tuple[int, ...], Any]]) -> dict[str, Any]:
-        """Lazy arrays, with the feature dimensions last, from each tile's dict; `fields` has shapes and dtypes."""
+    def arrays(self, parts: Parts, fields: Fields, lazy: bool, description: str) -> dict[str, Any]:
+        """Arrays, with the feature dimensions last, from each tile's dict. They are computed now unless `lazy`."""
+        if lazy:
+            return self.join(parts, fields)
+        done = run(parts, description=description, in_memory=True)[0]
+        return {name: self.assemble([tile.pop(name) for tile in done]) for name in fields}
+
+    def join(self, parts: Parts, fields: Fields) -> dict[str, Any]:
+        """Lazy arrays, with the feature dimensions last, from each tile's dict."""
         return {
             field: lazy_array(
                 parts,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 
 from xlmm._kernels.flips import add_flipped, quantise, studentise
-from xlmm._kernels.lanes import LANES
+from xlmm._kernels.width import LANES
 from xlmm._resampling import rotation
 from xlmm._resampling.refits import Refit
 from xlmm._resampling.rotation import Rotated

@@ -1,6 +1,5 @@
 """From data and their fit to a null distribution that is computed block by block, when it is used."""
 
-import json
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -11,6 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from xlmm._arguments import check_choice
 from xlmm._model.families import family_of
 from xlmm._model.pairing import Pair, pair
 from xlmm._model.prepare import MARGINAL
@@ -98,8 +98,7 @@ def null_of(paired: Pair, plan: Plan, n_resamples: int, scheme: str, within: Any
     else:
         chosen = _shuffler_for(plan, paired, within, n_resamples, seed)
     null = _build_null(paired, chosen)
-    hypotheses = json.dumps({term.name: term.rows.tolist() for term in plan.terms})
-    own = {"scheme": scheme, "n_resamples": chosen.n_resamples, "seed": seed, "hypotheses": hypotheses}
+    own = {"scheme": scheme, "n_resamples": chosen.n_resamples, "seed": seed, "hypotheses": plan.hypotheses}
     null.attrs = paired.fit.attrs | stamp("null") | own | chosen.attrs | {"null_warnings_pending": int(paired.lazy)}
     if not paired.lazy:
         validity.warn_of_results(null)
@@ -108,8 +107,7 @@ def null_of(paired: Pair, plan: Plan, n_resamples: int, scheme: str, within: Any
 
 def settle_scheme(scheme: str, within: Any, generalize_over: Any, marginal: bool) -> str:
     """The scheme that "auto" stands for, having refused options that do not go together."""
-    if scheme not in SCHEMES:
-        raise ValueError(f"scheme={scheme!r} is not known. Use one of {SCHEMES}.")
+    check_choice("scheme", scheme, SCHEMES)
     scheme = ("labels" if marginal else "flip") if scheme == "auto" else scheme
     if within is not None and scheme == "flip":
         raise ValueError("within= says where labels are shuffled, and the flip shuffles none. Add scheme='labels'.")

@@ -1,7 +1,8 @@
 """What is tested and what is flipped: the part of resampling that all features share."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -41,9 +42,10 @@ class Plan:
         """The number of levels of each unit."""
         return [unit.n_levels for unit in self.units]
 
-    def with_design(self, design: Design) -> "Plan":
-        """The same tests and units for a design that differs only in the values of X."""
-        return replace(self, design=design, terms=[_term(design, term.name, term.rows) for term in self.terms])
+    @property
+    def hypotheses(self) -> str:
+        """The terms' weights, as a null or a result records them."""
+        return json.dumps({term.name: term.rows.tolist() for term in self.terms})
 
 
 def make_plan(design: Design, hypotheses: Mapping[str, np.ndarray] | None = None, generalize_over: Any = None) -> Plan:

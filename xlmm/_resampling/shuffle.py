@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xlmm._arguments import as_list
 from xlmm._design.design import Design
 from xlmm._design.sparse import patterns
 from xlmm._design.subjects import subject_candidates
@@ -41,7 +42,7 @@ def choose_strata(plan: Plan, term: Term, table: pd.DataFrame, within: str | Seq
             "Use scheme='flip'."
         )
     if within is not None:
-        names = [within] if isinstance(within, str) else list(within)
+        names = as_list(within)
         require_columns(table, names, "within=")
         kept = table.iloc[design.rows]
         if any(is_missing(kept[name]).any() for name in names):

@@ -6,6 +6,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
+from xlmm._arguments import check_count
 from xlmm.sim._truth import TRUTH
 
 _CENTRALITY = {"central": 100, "dispersed": 4}
@@ -64,13 +65,9 @@ def meld_field(
     >>> field.shape, int(xlmm.sim.truth(field)["effect"].sum())
     ((450, 40, 40), 100)
     """
-    for name, value, minimum in (
-        ("size", size, _SMALLEST),
-        ("n_subjects", n_subjects, 1),
-        ("n_trials", n_trials, 2),
-    ):
-        if not isinstance(value, Integral) or value < minimum:
-            raise ValueError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
+    check_count("size", size, _SMALLEST)
+    check_count("n_subjects", n_subjects)
+    check_count("n_trials", n_trials, 2)
     if not (np.isfinite(slope) and 0 <= slope_sd < np.inf and 0 <= item_sd < np.inf):
         raise ValueError(f"Got {slope=}, {slope_sd=} and {item_sd=}; give finite numbers, and SDs of 0 or more.")
     mask = _pattern(pattern, size)

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from xlmm._arguments import as_list
 from xlmm._design.subjects import subject_candidates
 from xlmm._design.table import is_missing, require_columns, trial_table
 from xlmm._parallel.load import loaded
@@ -56,7 +57,7 @@ def glance(
     subject = subject or next(iter(subject_candidates([], table.columns)), None)
     require_columns(table, [subject] if subject else [], "subject=")
     subjects = _levels(table[subject]) if subject else pd.Categorical(["all"] * len(table))
-    factors = _usual_factors(table, subjects) if by is None else [by] if isinstance(by, str) else list(by)
+    factors = _usual_factors(table, subjects) if by is None else as_list(by)
     require_columns(table, factors, "by=")
     counts = _counts(table, subjects, factors)
     dims = {str(name): dimension(data, str(name)) for name in data.dims if name != dim}

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from xlmm._arguments import as_list
 from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import Coding
 from xlmm._design.subjects import subject_candidates
+from xlmm._design.table import along_trials
 from xlmm._estimation import influence as estimation
 from xlmm._estimation.effects import single_effects
 from xlmm._model.predict import estimates
@@ -103,7 +105,7 @@ def influence(
 def grouping_factors(ds: xr.Dataset, data: xr.DataArray) -> list[str]:
     """The subject first, which a model without random effects leaves to the coordinates."""
     groups = list(Coding.from_json(ds.attrs["design"]).groups)
-    names = [str(name) for name, own in data.coords.items() if own.dims == (ds.attrs["trial_dim"],)]
+    names = along_trials(data, ds.attrs["trial_dim"])
     subjects = [name for name in subject_candidates(groups, names) if groups or len(set(data[name].values)) > 1]
     return list(dict.fromkeys([*subjects, *groups]))
 
@@ -113,7 +115,7 @@ def gather(
 ) -> Influence:
     """The figure's numbers, from the trials and the fit at `place.thinned()`."""
     ds, coding = scene.ds, Coding.from_json(scene.ds.attrs["design"])
-    names = grouping_factors(ds, trials) if by is None else [by] if isinstance(by, str) else list(by)
+    names = grouping_factors(ds, trials) if by is None else as_list(by)
     if not names:
         raise ValueError("This model has no grouping factor. Name the coordinate whose levels to show, as by=.")
     effects = single_effects(coding, {scene.maps.term: hypothesis(ds, scene.maps.term)})

@@ -12,7 +12,7 @@ import xarray as xr
 from xlmm._adjacency import scalp
 from xlmm._adjacency.forms import listing
 from xlmm._adjacency.sources import is_source_dim, projections
-from xlmm._correction.options import check_alpha
+from xlmm._arguments import check_alpha
 from xlmm._estimation.negligible import bounds
 from xlmm._model.families import family_of
 from xlmm._report.labels import Axis, along, axis, printed_units

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import special
 
+from xlmm._arguments import as_list
 from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import Coding
 from xlmm._model.predict import estimates, predict
@@ -145,7 +146,7 @@ def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | N
     maps, known = scene.maps, Coding.from_json(scene.ds.attrs["design"]).coefs
     names, weights, heading = maps.effects, maps.weights, "averaged over other factors" if maps.averaged else None
     if coefs is not None:
-        names, heading = [coefs] if isinstance(coefs, str) else list(coefs), None
+        names, heading = as_list(coefs), None
         if not names or any(name not in known for name in names):
             raise ValueError(f"coefs is {names}; the coefficients are {', '.join(known)}.")
         weights = np.eye(len(known))[[known.index(name) for name in names]]

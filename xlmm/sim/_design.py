@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xlmm._arguments import check_count
+
 Levels = Sequence[Any] | Mapping[Any, float]
 Seed = int | np.random.Generator | None
 
@@ -60,9 +62,7 @@ class Design:
 
     def __post_init__(self) -> None:
         for name in ("n_subjects", "n_items", "repeats"):
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < 1:
-                raise ValueError(f"{name} is {value!r}; give a whole number of at least 1.")
+            check_count(name, getattr(self, name))
         if not 0 <= self.lost < 1:
             raise ValueError(f"lost is {self.lost!r}; give a share from 0 up to, but not including, 1.")
         for name, (unit, _, _) in self._covariates.items():

@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from xlmm._arguments import as_list
+
 RADIUS = 0.095
 CENTRE = np.array([0.0, 0.0, 0.04])  # above the plane of the nasion and the ears, as in MNE's head frame
 
@@ -64,7 +66,7 @@ def montage(channels: int | Iterable[str]) -> tuple[list[str], np.ndarray]:
         chosen = list(ranked)[:channels]
         names = [name for name in ten_ten() if name in chosen]
     else:
-        names = [channels] if isinstance(channels, str) else list(channels)
+        names = as_list(channels)
         if not names or len(set(names)) < len(names):
             raise ValueError(f"channels is {names}; name each channel once.")
     return names, np.array([position(name) for name in names])

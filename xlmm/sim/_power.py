@@ -11,10 +11,11 @@ import xarray as xr
 from scipy import special
 from tqdm.auto import tqdm
 
+from xlmm._arguments import as_list, check_alpha, check_count
 from xlmm._correction.catalogue import CORRECTIONS
-from xlmm._correction.options import check_alpha
+from xlmm._correction.corrector import Corrector
 from xlmm._parallel.graph import single_threaded_blas
-from xlmm._resampling.draws import settle_seed
+from xlmm._resampling.draws import check_n_resamples, settle_seed
 from xlmm._schema.layout import labels
 from xlmm._schema.version import __version__
 from xlmm._warnings import ConvergenceWarning, warn
@@ -22,7 +23,7 @@ from xlmm.sim._component import Component, ComponentSource
 from xlmm.sim._design import Design, as_table
 from xlmm.sim._epochs import Components, Noises, Simulator, listed
 from xlmm.sim._pilot import check_scales, from_fit
-from xlmm.sim._replicates import TESTS, Analysis, Corrector
+from xlmm.sim._replicates import TESTS, Analysis
 from xlmm.sim._space import Channels, Space, Span
 from xlmm.sim._truth import term_sizes
 
@@ -42,14 +43,15 @@ class _Study:
     term: str | None
     effect: float
     tests: list[str]
-    corrector: Corrector
+    n_resamples: int
+    corrector: Corrector | None
 
     def set_up(self, n_subjects: int, n_items: int, rng: np.random.Generator) -> tuple[Simulator, Analysis]:
         if isinstance(self.design, Design):
             table = replace(self.design, n_subjects=n_subjects, n_items=n_items).table(rng)
         else:
             table = as_table(self.design(n_subjects, n_items, rng), rng)
-        analysis = Analysis(table, self.formula, self.term, self.corrector)
+        analysis = Analysis(table, self.formula, self.term, self.n_resamples, self.corrector)
         simulator = Simulator(table, self.components, self.noise, self.space)
         for source in simulator.components:
             _scale_term(source, analysis.term, self.effect)
@@ -65,7 +67,7 @@ class _Study:
         for first in range(0, n_runs, per_table):
             simulator, analysis = self.set_up(*size, rng)
             true, left = _true_features(simulator, analysis.term), min(per_table, n_runs - first)
-            step = int(np.clip(_VALUES_PER_BATCH // len(simulator.table), 1, 250)) if self.corrector.alone else 1
+            step = int(np.clip(_VALUES_PER_BATCH // len(simulator.table), 1, 250)) if analysis.alone else 1
             for count in np.diff([*range(0, left, step), left]):
                 y = simulator.draw(rng, count).reshape(len(simulator.table), -1)
                 p = analysis.p_values(y, self.tests, settle_seed(rng), alpha)
@@ -147,9 +149,10 @@ def power(
     sources = listed(components, Component) if pilot is None else [from_fit(pilot)]
     if formula is None and not sources:
         raise ValueError("There is no component to take the model from; give formula.")
-    space, corrector = _measure(Space.build(channels, times, sfreq), correction, window, n_resamples)
-    names, seed = _tests(tests, corrector), settle_seed(seed)
-    study = _Study(design, sources, noise, space, formula or sources[0].formula, term, effect, names, corrector)
+    space, corrector = _measure(Space.build(channels, times, sfreq), correction, window)
+    names, n_resamples, seed = _tests(tests, corrector), check_n_resamples(n_resamples), settle_seed(seed)
+    formula = formula or sources[0].formula
+    study = _Study(design, sources, noise, space, formula, term, effect, names, n_resamples, corrector)
     grid = {"n_subjects": _sizes(subjects, design, "subjects"), "n_items": _sizes(items, design, "items")}
     cells = list(itertools.product(grid["n_subjects"], grid["n_items"]))
     simulator, analysis = study.set_up(*max(cells), np.random.default_rng(seed))
@@ -167,28 +170,27 @@ def power(
 
 
 def _check_numbers(n_runs: int, alpha: float, effect: float) -> None:
-    if not isinstance(n_runs, int | np.integer) or n_runs < 1:
-        raise ValueError(f"n_runs is {n_runs!r}; give a whole number of at least 1.")
+    check_count("n_runs", n_runs)
     check_alpha(alpha)
     if not np.isfinite(effect):
         raise ValueError(f"effect is {effect!r}; give a finite effect.")
 
 
-def _measure(space: Space, correction: str | None, window: Span | None, n_resamples: int) -> tuple[Space, Corrector]:
+def _measure(space: Space, correction: str | None, window: Span | None) -> tuple[Space, Corrector | None]:
     if correction is None:
-        return space.averaged(window), Corrector(None, xr.DataArray(0.0), n_resamples)
+        return space.averaged(window), None
     if window is not None or not space.dims or not isinstance(correction, str):
         raise ValueError(
             f"correction={correction!r} must name one way to correct a map: give times or channels, and no window."
         )
-    return space, Corrector(correction, xr.DataArray(np.zeros(space.sizes), space.coords, space.dims), n_resamples)
+    return space, Corrector.of(correction, xr.DataArray(np.zeros(space.sizes), space.coords, space.dims))
 
 
-def _tests(tests: str | Sequence[str], corrector: Corrector) -> list[str]:
-    names = list(dict.fromkeys([tests] if isinstance(tests, str) else tests))
+def _tests(tests: str | Sequence[str], corrector: Corrector | None) -> list[str]:
+    names = list(dict.fromkeys(as_list(tests)))
     if not names or not set(names) <= set(TESTS):
         raise ValueError(f"tests is {tests!r}; use one or several of {TESTS}.")
-    if not corrector.pointwise and {"z", "satterthwaite"} & set(names):
+    if corrector and not corrector.record.pointwise and {"z", "satterthwaite"} & set(names):
         raise ValueError(
             f"{corrector.name!r} needs resamples, which z and satterthwaite have none of. Use another test, or one "
             f"of the corrections {[name for name, record in CORRECTIONS.items() if record.pointwise]}."

@@ -10,23 +10,17 @@ from xlmm._design.design import Design
 from xlmm._model.gaussian import fit_gaussian
 from xlmm._model.maps import Maps, whitened_coefficients, whitened_roots
 from xlmm._model.residuals import scaled_residuals
-from xlmm._model.wald import f_test
+from xlmm._model.wald import root_f_test
 from xlmm._resampling import draws
 
 _VALUES_PER_FIT = 2**21
-
-
-def statistic(maps: Maps, rows: np.ndarray) -> np.ndarray:
-    """The signed z of one row of weights, or the root of F for several."""
-    root = np.sqrt(f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], rows)[0])
-    return root * np.sign(maps["beta"] @ rows[0]) if len(rows) == 1 else root
 
 
 class Refits:
     """The null of one hypothesis, for each column of a complete (trial, column) matrix."""
 
     def __init__(self, design: Design, rows: np.ndarray, y: np.ndarray, maps: Maps) -> None:
-        self.design, self.rows, self.observed = design, rows, statistic(maps, rows)
+        self.design, self.rows, self.observed = design, rows, root_f_test(maps, rows)[0]
         sparse, sigma = design.sparse, np.nan_to_num(maps["sigma"])
         coefficients, roots = whitened_coefficients(design, maps), whitened_roots(design, maps)
         residuals = scaled_residuals(design, y, coefficients)
@@ -50,7 +44,7 @@ class Refits:
         step, out = max(1, _VALUES_PER_FIT // (n * len(columns))), []
         for first in range(0, len(resamples), step):
             y = (flips[:, first : first + step] @ parts).reshape(n, -1) + self.design.offset[:, None]
-            out.append(statistic(fit_gaussian(self.design, y), self.rows).reshape(-1, len(columns)))
+            out.append(root_f_test(fit_gaussian(self.design, y), self.rows)[0].reshape(-1, len(columns)))
         return np.where(np.isnan(self.observed[columns]), np.nan, np.nan_to_num(np.vstack(out), nan=1e6))
 
     def p(self, seed: int, n_resamples: int, beyond: float = 1.0) -> np.ndarray:

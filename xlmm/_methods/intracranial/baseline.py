@@ -1,13 +1,13 @@
 """König et al.'s choice of the shortest cluster: a high quantile of the lengths that occur before the stimulus."""
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._estimation.timing import sample_times
+from xlmm._arguments import check_share
+from xlmm._estimation.timing import sample_step, sample_times
 from xlmm._methods.intracranial.cbpt import cbpt
 from xlmm._methods.intracranial.stacking import Recordings, name_channels
 from xlmm._warnings import ValidityWarning, warn
@@ -51,8 +51,7 @@ def baseline_cluster_length(
     >>> round(xlmm.baseline_cluster_length(baseline, "~ category + novelty", quantile=0.9), 3)
     0.005
     """
-    if not isinstance(quantile, Real) or not 0 < float(quantile) < 1:
-        raise ValueError(f"quantile={quantile!r} is not a share. Pass a number between 0 and 1, such as 0.98.")
+    check_share("quantile", quantile, "a share", 0.98)
     arrays = [baseline] if isinstance(baseline, xr.DataArray) else name_channels(baseline, dim)
     times, step = _times(arrays[0])
     options = {"alpha": alpha, "terms": terms, "family": family, "totals": totals, "dim": dim}
@@ -84,7 +83,7 @@ def _times(array: xr.DataArray) -> tuple[np.ndarray, float]:
             f"has the sizes {dict(array.sizes)} and the indexes {list(array.indexes)}."
         )
     times = sample_times(array["time"])
-    return times, float(np.median(np.diff(np.sort(times))))
+    return times, sample_step(times)
 
 
 def _spans(numbers: xr.DataArray, times: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xlmm._correction.options import check_alpha
+from xlmm._arguments import check_alpha, check_choice
 from xlmm._correction.pvalues import Counter
 from xlmm._correction.result import build_result
 from xlmm._methods.intracranial.clusters import (
@@ -128,6 +128,7 @@ def cbpt(
     0  category     [E1]
     """
     n_resamples, seed = draws.check_n_resamples(n_resamples), draws.settle_seed(seed)
+    check_choice("null", null, ["flip", *PUBLISHED])
     if weights is not None and null in PUBLISHED:
         raise ValueError(f"null={null!r} exchanges trials, and weights= says that they differ. Use null='flip'.")
     if generalize_over is not None and null in PUBLISHED:
@@ -170,8 +171,6 @@ def _check(flipper: Flipper, settings: Settings, n_features: int) -> None:
             "Crop or decimate the features.",
         )
         validity.warn_of_rotations(flipper)
-    elif settings.null not in PUBLISHED:
-        raise ValueError(f"null={settings.null!r} is not known. Use one of {['flip', *PUBLISHED]}.")
     elif settings.across_channels:
         raise ValueError("The published nulls cover one cluster of one channel. Use null='flip' across channels.")
     else:

@@ -10,7 +10,7 @@ from xlmm._correction.components import Graph, cluster_labels
 from xlmm._design.design import Design
 from xlmm._model.families import family_of
 from xlmm._model.maps import Maps
-from xlmm._model.wald import f_test
+from xlmm._model.wald import root_f_test
 from xlmm._resampling.plan import Term
 
 _BLOCK_VALUES = 2**22
@@ -89,12 +89,7 @@ def scaled_by_dispersion(maps: Maps) -> Maps:
 
 def term_tests(terms: list[Term], maps: Maps) -> TermTests:
     """The model's own test of each term."""
-    stats, ps = [], []
-    for term in terms:
-        f, _, p = f_test(maps["beta"], maps["vcov"], maps["vcov_spread"], term.rows)
-        stats.append(np.sqrt(f) * (np.sign(maps["beta"] @ term.rows[0]) if term.k == 1 else 1))
-        ps.append(p)
-    return TermTests(np.column_stack(stats), np.column_stack(ps))
+    return TermTests(*map(np.column_stack, zip(*(root_f_test(maps, term.rows) for term in terms))))
 
 
 def sum_of_squares(terms: list[Term], stat: np.ndarray) -> np.ndarray:

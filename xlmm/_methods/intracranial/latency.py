@@ -1,7 +1,6 @@
 """When coefficients peak, and whether one group of channels leads another (König et al.)."""
 
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 from scipy import fft
 
 from xlmm._adjacency.forms import listing
+from xlmm._arguments import check_choice, check_count
 from xlmm._correction.pvalues import Counter
 from xlmm._design.weights import by_name
 from xlmm._estimation.timing import check_time, peak_positions, polarity, sample_times, time_unit, vertex
@@ -55,8 +55,7 @@ def peak_latency(courses: xr.Dataset | xr.DataArray, *, peak: str = "abs", dim: 
     if not isinstance(courses, xr.DataArray):
         check_kind(courses, "fit", "result")
         courses = courses["beta"]
-    if peak not in ("abs", "max", "min"):
-        raise ValueError(f"peak={peak!r} is not known. Use 'max', 'min' or 'abs'.")
+    check_choice("peak", peak, ("max", "min", "abs"))
     check_time(courses, dim)
     courses = courses.sortby(dim).transpose(..., dim)
     values = courses.values.astype(float)
@@ -166,10 +165,8 @@ def compare_latencies(
 
 
 def _check_permute(permute: str, n_trials: int) -> None:
-    if permute not in ("channels", "trials"):
-        raise ValueError(f"permute={permute!r} is not known. Use 'channels' or 'trials'.")
-    if not isinstance(n_trials, Integral) or n_trials < 1:
-        raise ValueError(f"n_trials={n_trials!r} cannot be used. Pass a positive whole number, such as 1000.")
+    check_choice("permute", permute, ("channels", "trials"))
+    check_count("n_trials", n_trials)
     if permute == "trials":
         warn(
             "Permuting trials ignores that channels differ in latency, and rejects too often where they do. "

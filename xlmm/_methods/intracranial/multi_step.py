@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xlmm._correction.options import check_alpha
+from xlmm._arguments import check_alpha
+from xlmm._correction.pvalues import Counter
 from xlmm._design.coding import Coding
 from xlmm._design.design import build_design
 from xlmm._design.formula import fixed_part, parse
@@ -183,8 +184,8 @@ def _testable_groups(channels: pd.DataFrame) -> dict[str, list[str]]:
 
 
 def _warn_if_out_of_reach(name: str, result: xr.Dataset, level: float) -> None:
-    count, exact = result.attrs["n_resamples"], result.attrs["exact"]
-    if (least := 2 / count if exact else 1 / (count + 1)) > level:
+    counter = Counter(result.attrs["n_resamples"], exact := result.attrs["exact"])
+    if (least := counter.p(counter.unavoidable(one_sided=False))) > level:
         remedy = f"It has too few levels of {result.attrs['resampled_units']!r}." if exact else "Raise n_resamples."
         warn(
             f"The group {name!r} is tested at {level:.3g}, but its p cannot fall below {least:.3g}, so it can have "

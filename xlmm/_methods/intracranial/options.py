@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xlmm._adjacency.graphs import product, resolve
-from xlmm._correction.options import check_positive
-from xlmm._estimation.timing import sample_times, time_unit
+from xlmm._arguments import as_list, check_positive
+from xlmm._estimation.timing import sample_step, sample_times, time_unit
 from xlmm._methods.intracranial.clusters import Selection
 from xlmm._methods.intracranial.published_null import PUBLISHED
 from xlmm._model.families import family_of
@@ -39,7 +39,7 @@ def spanned_dims(data: xr.DataArray, dim: str, over: str | Sequence[str] | None,
     connected += [d for d in dims if isinstance(adjacency, xr.DataArray) and d in adjacency.dims]
     if over is None:
         over = [d for d in dims if d in connected or (d != "channel" and data.get_index(d).dtype.kind in "iufmM")]
-    over = [over] if isinstance(over, str) else list(over)
+    over = as_list(over)
     if not over or not set(over) <= set(dims):
         raise ValueError(
             f"Clusters need a dimension to span, such as time, but over={over} and the feature dimensions are {dims}. "
@@ -68,7 +68,7 @@ def selection_for(
     if along not in data.coords or data[along].dtype.kind not in "iufmM":
         raise ValueError(f"min_length is in the units of the coordinate {along!r}, which must hold times. Assign them.")
     times = sample_times(data[along])
-    step = float(np.median(np.diff(np.sort(times)))) if len(times) > 1 else 0.0
+    step = sample_step(times)
     # A hundredth of a sample absorbs the rounding of times, in single precision too.
     min_span = min_length - 1.01 * step
     if min_span > np.ptp(times):
@@ -134,6 +134,6 @@ def describe(
         "n_resamples": settings.n_resamples,
         "seed": settings.seed,
         "exact": int(settings.exact),
-        "hypotheses": json.dumps({term.name: term.rows.tolist() for term in plan.terms}),
+        "hypotheses": plan.hypotheses,
         "method_summary": text,
     }

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
+from xlmm._arguments import as_list
 from xlmm._model.prepare import refuse_marginal
 from xlmm._schema.storable import with_storable_coords
 from xlmm._warnings import warn
@@ -48,7 +49,7 @@ def stack_channels(
 def stack_named(named: list[xr.DataArray], channels: Iterable[str] | None, dim: str) -> xr.DataArray:
     """Stack some or all channels of the arrays from `name_channels`."""
     if channels is not None:
-        named = _select(named, [channels] if isinstance(channels, str) else list(channels))
+        named = _select(named, as_list(channels))
     return _concatenate([_stack_one(array, dim) for array in named], dim)
 
 

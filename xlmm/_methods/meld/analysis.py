@@ -1,6 +1,5 @@
 """Mixed effects for large datasets (MELD), by Nielson and Sederberg (2017)."""
 
-import json
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -136,7 +135,7 @@ def meld(
     checks.warn_of_leaks(plan, codes, p)
     _warn_of_failures(observed, null)
     attrs = {"scheme": "meld", "resampled_units": "trial", "n_resamples": n_resamples, "seed": seed, "exact": 0}
-    attrs["hypotheses"] = json.dumps({term.name: term.rows.tolist() for term in plan.terms})
+    attrs["hypotheses"] = plan.hypotheses
     attrs["method_summary"] = _summary(problem, observed, names, unit, n_resamples)
     if n_missing:
         attrs["method_summary"] = (

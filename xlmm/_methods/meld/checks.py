@@ -1,11 +1,9 @@
 """What MELD cannot take, and the situations in which its permutations do not hold their error rate."""
 
-from numbers import Integral, Real
-
 import numpy as np
 import pandas as pd
 
-from xlmm._correction.options import check_positive
+from xlmm._arguments import check_count, check_positive, check_share
 from xlmm._design.design import Design
 from xlmm._design.subjects import subject_candidates
 from xlmm._design.table import group_codes, is_missing, require_columns
@@ -25,11 +23,9 @@ def check_settings(settings: Settings) -> Settings:
     """The settings as plain values, having refused impossible ones."""
     check_positive("e", settings.e)
     check_positive("h", settings.h)
-    if not isinstance(settings.stability, Real) or not 0 < settings.stability <= 1:
-        raise ValueError(f"stability={settings.stability!r} is not a p-value. Pass one above 0, such as 0.05.")
-    if not isinstance(settings.n_bootstraps, Integral) or settings.n_bootstraps < 20:
-        raise ValueError(f"n_bootstraps={settings.n_bootstraps!r} cannot be used. Pass a whole number from 20 up.")
-    return Settings(bool(settings.tfce), *map(float, settings[1:4]), int(settings.n_bootstraps))
+    stability = check_share("stability", settings.stability, "a p-value", 0.05, up_to_one=True)
+    n_bootstraps = check_count("n_bootstraps", settings.n_bootstraps, 20)
+    return Settings(bool(settings.tfce), float(settings.e), float(settings.h), stability, n_bootstraps)
 
 
 def unit_codes(design: Design, table: pd.DataFrame, unit: str | None) -> tuple[str, np.ndarray]:

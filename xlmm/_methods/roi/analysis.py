@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._arguments import as_list, check_choice
 from xlmm._design.subjects import subject_candidates
+from xlmm._design.table import along_trials
 from xlmm._methods.roi import checks, field_power
 from xlmm._methods.roi.checks import Cells
 from xlmm._methods.roi.region import Region, axis_values, by_dimension, search_region, window_region
@@ -168,7 +170,7 @@ def source_wave(values: np.ndarray, source: str, cells: Cells | None) -> np.ndar
 
 def read_cells(data: xr.DataArray, conditions: str | Sequence[str], unit: str | None, dim: str) -> Cells:
     """Code each trial's condition and subject."""
-    names = [conditions] if isinstance(conditions, str) else list(conditions)
+    names = as_list(conditions)
     if not names:
         raise ValueError("conditions is empty. Name a coordinate, or leave it out.")
     codes, labels = zip(*(_factor(data, name, dim) for name in names))
@@ -182,13 +184,12 @@ def read_cells(data: xr.DataArray, conditions: str | Sequence[str], unit: str | 
         )
     levels = [":".join(str(of[i]) for of, i in zip(labels, np.unravel_index(cell, shape))) for cell in used]
     if unit is None:
-        unit = next(iter(subject_candidates([], (str(c) for c in data.coords if data[c].dims == (dim,)))), None)
+        unit = next(iter(subject_candidates([], along_trials(data, dim))), None)
     return Cells(name, levels, condition, np.zeros_like(condition) if unit is None else _factor(data, unit, dim)[0])
 
 
 def _factor(data: xr.DataArray, name: str, dim: str) -> tuple[np.ndarray, Any]:
-    if name not in data.coords or data[name].dims != (dim,):
-        known = [str(c) for c in data.coords if data[c].dims == (dim,)]
+    if name not in (known := along_trials(data, dim)):
         raise ValueError(f"{name!r} is not a coordinate along {dim!r}. Those are {known}.")
     held = categories(data[name].variable)
     codes, levels = pd.factorize(np.asarray(data[name]) if held is None else held, sort=True)
@@ -208,10 +209,8 @@ def _check_arguments(data: xr.DataArray, peak: str, source: str, conditions: Any
     if data.dtype.kind not in "iuf":
         raise ValueError(f"roi needs real numbers, and got {data.dtype}. Take the power or the real part first.")
     refuse_marginal(data)
-    if not isinstance(peak, str) or peak not in _PEAKS:
-        raise ValueError(f"peak must be one of {_PEAKS}, and got {peak!r}.")
-    if source not in SOURCES:
-        raise ValueError(f"source must be one of {list(SOURCES)}, and got {source!r}.")
+    check_choice("peak", peak, _PEAKS)
+    check_choice("source", source, SOURCES)
     if source != "agat" and conditions is None:
         raise ValueError(f"source={source!r} is made from the conditions' averages. Name them with conditions=.")
     return [str(d) for d in data.dims if d != dim]

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
+from xlmm._estimation.timing import sample_step
+
 NOISE_RATIO = 1.5
 SHAPE_CORRELATION = 0.9
 LEAK_CORRELATION = 0.2
@@ -148,7 +150,7 @@ def _tolerance(agat: np.ndarray, axis: np.ndarray) -> float:
     top = agat.argmax()
     low = np.flatnonzero(agat < (agat[top] + np.median(agat)) / 2)
     start, end = low[low < top].max(initial=0), low[low > top].min(initial=axis.size - 1)
-    return max((axis[end] - axis[start]) / 4, 1.5 * float(np.median(np.diff(axis))))
+    return max((axis[end] - axis[start]) / 4, 1.5 * sample_step(axis))
 
 
 def _latencies_differ(sums: np.ndarray, alpha: float) -> bool:

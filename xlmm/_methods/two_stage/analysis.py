@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xlmm._design.table import along_trials
 from xlmm._design.weights import WEIGHTINGS
 from xlmm._methods.two_stage.stages import Stages, complete_subjects, default_subjects, fit_two_stage, split_design
 from xlmm._model.fit import build_fit
@@ -60,7 +61,7 @@ def two_stage(
     >>> round(float(fit["df"].sel(coef="condition[T.unrelated]", channel="Pz", time=0.4)))
     19
     """
-    by, with_subjects = default_subjects(formula, by, _along_trials(data, dim))
+    by, with_subjects = default_subjects(formula, by, along_trials(data, dim))
     prepared = prepare(data, with_subjects, dim, weights=weights)
     check_names(data, prepared.feature_dims, "fit", "two_stage")
     design = prepared.design
@@ -79,10 +80,6 @@ def two_stage(
     if not prepared.lazy:
         warn_of_failures(out)
     return out
-
-
-def _along_trials(data: xr.DataArray, dim: str) -> list[str]:
-    return [str(name) for name, coordinate in getattr(data, "coords", {}).items() if coordinate.dims == (dim,)]
 
 
 def _with_subjects(fit: xr.Dataset, stages: Stages, prepared: Prepared) -> xr.Dataset:

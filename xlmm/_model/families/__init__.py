@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from xlmm._arguments import check_choice
+
 if TYPE_CHECKING:
     import numpy as np
 
@@ -97,8 +99,7 @@ def family_of(source: Any) -> Family:
     if isinstance(source, Family):
         return source
     name = source.attrs.get("family", DEFAULT) if hasattr(source, "attrs") else source
-    if not isinstance(name, str) or name not in NAMES:
-        raise ValueError(f"family={name!r} is not known. Use one of {NAMES}.")
+    check_choice("family", name, NAMES)
     return import_module(f"{__name__}.{name}").FAMILY
 
 

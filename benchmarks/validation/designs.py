@@ -88,6 +88,27 @@ def crossed(n_subjects: int, n_items: int) -> list[Case]:
     return [replace(case, effect=case.effect * (800 / n_subjects / n_items) ** 0.36) for case in cases]
 
 
+def rough() -> list[Case]:
+    """Those of 12 x 12 with independent features, on which an exact Holm's correction errs in 0.049 of runs."""
+    return [replace(c, noise=tuple(replace(s, smooth=0, spatial=0) for s in c.noise)) for c in crossed(12, 12)]
+
+
+def faint() -> list[Case]:
+    """Slopes too small to show in the data, or none, where the flip comes closest to erring too often."""
+    within, lists = Design(12, 12, within=TWO, lost=0.15), Design(12, 12, counterbalanced=TWO, lost=0.15)
+    slopes = [replace(source, sd=0.2) for source in (BY_SUBJECT, BY_ITEM)]
+    broad = [replace(source, sd=0.15, smooth=0.1, spatial=0.5) for source in slopes]
+    maximal = "(1 + c|subject) + (1 + c|item)"
+    return [
+        Case("Both slopes at SD 0.15, as broad as the map", within, (*BASE, *broad)),
+        Case("Subject slopes in a small part of the map", within, real=(_early(0.5),)),
+        Case("Counterbalanced, no slopes", lists),
+        Case("Counterbalanced, both slopes at SD 0.2", lists, (*BASE, *slopes)),
+        Case("The same, with slopes in the formula", lists, (*BASE, *slopes), random=maximal),
+        Case("24 x 60, 85% of the trials lost", Design(24, 60, counterbalanced=TWO, lost=0.85), (*BASE, *slopes)),
+    ]
+
+
 def groups(small: int, large: int, ratio: float, name: str) -> Case:
     """Two groups of subjects, the smaller with `ratio` times the SDs of the larger."""
     design = Design(small + large, 12, between_subjects={"c": {"a": small, "b": large}}, lost=0.15)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import xarray as xr
 from scipy import linalg, spatial, stats
 
 import xlmm
@@ -21,7 +22,7 @@ def dummies(values):
     return pd.get_dummies(np.asarray(values)).to_numpy(float)
 
 
-def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, sigma, emphasis):
+def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, sigma, emphasis, taken):
     """b, s and each unit's scores, from the covariance of all trials."""
     (n, p), k = x.shape, len(rows)
     random = [z @ g @ z.T for z, g in zip(z_by_unit, covariance_by_unit)]
@@ -31,19 +32,20 @@ def dense_scores(y, x, rows, z_by_unit, covariance_by_unit, levels, sigma, empha
     influence = precision @ x @ c / sigma**2
     residual, scale = precision @ (y - x @ influence.T @ y), np.linalg.cholesky(rows @ c @ rows.T)
     tested, units = influence @ np.linalg.solve(scale, rows).T, []  # the tested estimates have unit variance
-    for own, member in zip(random, levels):
+    for own, member, by_modes in zip(random, levels, taken):
         root = np.linalg.cholesky(sigma**2 * basis @ influence.T @ (np.eye(n) + own) @ influence @ basis.T)
         forward = np.linalg.solve(root, basis)
         a, white, e = influence @ forward.T, x @ np.linalg.inv(forward), residual + own @ residual
         free = member.T @ (a * (e - white @ (a.T @ e))[:, None])
         h = np.einsum("ig,ij,im->gjm", member, a, white)
         share = np.einsum("gaa->g", h[:, :k, :k]) / k
-        left = 1 - np.sum(h[:, :k] ** 2, axis=(1, 2)) / k / np.maximum(share, 0.1 / len(share))
+        left = 1 - by_modes - np.sum(h[:, :k] ** 2, axis=(1, 2)) / k / np.maximum(share, 0.1 / len(share))
         moments = np.einsum("g,gam->ma", share.clip(0), h[:, :k])
         restricted = free + h @ moments @ np.linalg.solve(moments[:k], a[:, :k].T @ y)
         resize = linalg.block_diag(np.linalg.solve(scale, root[:k, :k]), np.eye(p - k))
         free, restricted, h = free @ resize.T, restricted @ resize.T, resize @ h @ np.linalg.inv(resize)
         units.append(SimpleNamespace(free=free, restricted=restricted, h=h[:, :k], left=left, share=share))
+        units[-1].c_resampled = (1 - by_modes) / left
         units[-1].v, units[-1].modelled = (
             np.sum(free[:, :k] ** 2 / left[:, None]),
             sigma**2 * np.trace(tested.T @ own @ tested),
@@ -57,6 +59,20 @@ def overlap(columns, member):
     within = columns - member @ np.linalg.lstsq(member, columns, rcond=None)[0]
     products = np.einsum("ig,ia,ib->gab", member, columns, columns)
     return np.sum(columns**2, axis=1) @ np.sum(within**2, axis=1) / np.sum(products**2)
+
+
+def on_modes(x, columns, member, other, effects, covariance, keep):
+    """Each level's leverage on the modes of a crossed factor, whose (trial, effect) columns have this covariance."""
+    effects = effects @ np.linalg.inv(white := linalg.cholesky(effects.T @ effects / len(effects)))
+    z = (other[:, :, None] * effects[:, None]).reshape(len(x), -1)
+    both, alone = linalg.orth(np.hstack([x, z])), linalg.orth(x)
+    own = member.T[:, :, None] * columns
+    taken = np.einsum("gia,ij,gja->g", own, both @ both.T - alone @ alone.T, own) / np.sum(own**2, axis=(1, 2))
+    cells = np.einsum("gia,ih,ie->gahe", own, other, effects)
+    spread = np.einsum("gahe,gahd->ed", *[cells - cells.mean(axis=2, keepdims=True)] * 2)
+    information = keep.sum() / other.shape[1] * white @ covariance @ white.T
+    kept = information @ np.linalg.inv(np.eye(len(white)) + information)
+    return taken * np.trace(kept @ spread) / np.trace(spread)
 
 
 def dense_null(data, fit, x, rows, units, slope_of, signs):
@@ -73,27 +89,35 @@ def dense_null(data, fit, x, rows, units, slope_of, signs):
             corr = np.nan_to_num(one["corr"].values[0]) if len(sd) > 1 else 1
             z.append((member[:, :, None] * effects[:, None]).reshape(keep.sum(), -1))
             g.append(np.kron(np.eye(member.shape[1]), np.outer(sd, sd) * np.where(np.eye(len(sd)), 1, corr)))
+        taken = [0]
+        if len(units) > 1:
+            widths = [1 + (unit == slope_of) for unit in units]
+            others = [(own, x[:, :n], cov[:n, :n]) for own, n, cov in zip(memberships, widths, g)][::-1]
+            taken = [on_modes(x, columns, own, *other, keep) for own, other in zip(memberships, others)]
         b, raw, scores = dense_scores(
-            data.values[keep, time], x[keep], rows, z, g, levels, one["sigma"].item(), emphasis[keep]
+            data.values[keep, time], x[keep], rows, z, g, levels, one["sigma"].item(), emphasis[keep], taken
         )
         rho = overlaps / keep.mean()
         s = max(raw - rho @ [own.v - own.modelled - raw for own in scores] / (1 - rho.sum()), raw / 5)
         df = [min(m.any(axis=0).sum() - n, 1 / np.sum(u.share**2) - 1) for u, m, n in zip(scores, levels, between)]
-        found.append((b, s * (len(units) > 1), scores, [own.v for own in scores], df))
-    b, s, scores, v, df = zip(*found)
-    s, v, df = np.array(s), np.array(v), np.array(df)
+        found.append((b, s * (len(units) > 1), raw, scores, [own.v for own in scores], df))
+    b, s, raw, scores, v, df = zip(*found)
+    s, raw, v, df = map(np.array, (s, raw, v, df))
     w, restricted = np.ones(v.shape), [True]
     if len(units) > 1:
-        pooled, mean_df = v.mean(axis=0) / s.mean(), df.mean(axis=0)
+        pooled, mean_df = np.mean(v / raw[:, None], axis=0) / np.mean(s / raw), df.mean(axis=0)
         pooled /= min([1, *pooled[mean_df >= 8] / 0.7])
         carried = mean_df.clip(8, 20) * pooled.clip(1) ** 4
         carried /= carried.sum()
         maps = np.hstack([np.vstack([u.free[:, :k] / np.sqrt(u.left)[:, None] for u in own]) for own in scores])
         alike = np.mean((1 - spatial.distance.pdist(maps, "cosine")) ** 2).round(3)
-        least = (pooled + 7 / mean_df.clip(8) * alike * (1 - alike)).clip(1)
-        q = np.maximum(v / s[:, None] / (1 + np.minimum(2 * np.sqrt(2 / (k * df)), 1)), least)
+        least = (pooled + 3.5 / mean_df.clip(8) * alike * (1 - alike)).clip(1)
+        q = np.maximum(v / s[:, None] / (1 + 3 * np.sqrt(2 / (k * df).clip(8))), least)
         w, part = np.sqrt(1 - (1 - carried) / q**2), v.mean(axis=0) * (1 - (1 - carried) / pooled.clip(1) ** 2)
         restricted = (part > part.sum() / 4) & ((pooled > 1.5) | (mean_df < 8))
+        chance = 1 + np.sqrt(2 / k * (part / part.sum()) ** 2 @ (1 / mean_df.clip(8)))
+        expected = pooled @ (1 - (1 - carried) / pooled.clip(1) ** 2)
+        s = s * (alike + (1 - alike) * chance * expected.clip(1, chance))
     stat, null = np.zeros(len(found)), np.zeros((len(signs[0]), len(found)))
     for time in range(len(found)):
         stat[time] = (b[time][0] if k == 1 else np.linalg.norm(b[time])) / np.sqrt(max(w[time] ** 2 @ v[time], s[time]))
@@ -104,7 +128,9 @@ def dense_null(data, fit, x, rows, units, slope_of, signs):
                     own.restricted if restricted[u] else own.free / np.sqrt(own.left)[:, None]
                 )
                 top = top + w[time, u] * psi.sum(axis=0)[:k]
-                bottom += w[time, u] ** 2 * np.sum((psi[:, :k] - own.h @ psi.sum(axis=0)) ** 2 / own.left[:, None])
+                bottom += w[time, u] ** 2 * np.sum(
+                    (psi[:, :k] - own.h @ psi.sum(axis=0)) ** 2 * own.c_resampled[:, None]
+                )
             null[r, time] = (top[0] if k == 1 else np.linalg.norm(top)) / np.sqrt(max(bottom, s[time]))
     return stat, null
 
@@ -134,6 +160,31 @@ def test_matches_the_dense_definition(random, units, slope_of, term, missing):
     stat, expected = dense_null(data, fit, x, rows, units, slope_of, signs)
     np.testing.assert_allclose(null["stat"][0], stat, rtol=1e-6)
     np.testing.assert_allclose(null["null"][:, 0], expected, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("per_item", [12, 4])
+def test_without_slopes_counterbalanced_levels_vary_as_much_as_their_trials(per_item, family):
+    rng, (item, turn) = np.random.default_rng(0), np.divmod(np.arange(288), per_item)
+    subject = (item // 2 + turn) % 12
+    noise = rng.normal(size=(288, 1000))
+    y = noise + sum(rng.normal(size=(codes.max() + 1, 1000))[codes] for codes in (subject, item))
+    y = y if family == "gaussian" else rng.poisson(np.exp(2 + 0.3 * (y - noise)))
+    coords = {"subject": subject, "item": item, "x": (subject + item) % 2 - 0.5}
+    data = xr.DataArray(y, {name: ("trial", values) for name, values in coords.items()}, ("trial", "time"))
+    null = data.lmm.permute(data.lmm.fit("~ x + (1|subject) + (1|item)", family=family), n_resamples=1)
+    # The standard error is 0.014. Were the items' modes not allowed for, it would be 0.92 and 0.8.
+    assert null["q_mean"].sel(resampled="subject").item() == pytest.approx(1, abs=0.05)
+
+
+def test_slopes_in_the_formula_do_not_hide_those_in_the_data():
+    rng, (subject, item) = np.random.default_rng(0), np.divmod(np.arange(24 * 24), 24)
+    x, sd = (subject + item) % 2 - 0.5, np.linspace(0, 1.2, 400)
+    y = rng.normal(size=(len(x), 400)) + x[:, None] * (sd * rng.normal(size=(24, 400)))[subject]
+    coords = {"subject": ("trial", subject), "item": ("trial", item), "x": ("trial", x)}
+    data = xr.DataArray(y, coords, ("trial", "time"))
+    null = data.lmm.permute(data.lmm.fit("~ x + (1 + x|subject) + (1|item)"), n_resamples=1)
+    assert null["q_mean"].sel(resampled="subject").item() == pytest.approx(1 + 6 * np.mean(sd**2), rel=0.06)
 
 
 def test_balanced_data_give_the_paired_t_and_its_exact_permutation_p():

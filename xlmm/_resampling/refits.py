@@ -14,6 +14,7 @@ from xlmm._design.design import Design
 from xlmm._design.factors import Factor
 from xlmm._design.sparse import SparseDesign
 from xlmm._kernels.system import influences
+from xlmm._resampling.crossing import OnModes, crossings
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan, Term
 from xlmm._resampling.units import Unit
@@ -33,6 +34,7 @@ class Refit(NamedTuple):
     overlap: float  # the share of the levels' variance in the effect that also shows in single trials' scores
     dropped: np.ndarray  # per level: its leverage on what is not refitted, the modes of an outer factor included
     n_absorbed: float  # the degrees of freedom that those modes take
+    on_modes: list[OnModes]  # of crossed factors
     rotated: list[np.ndarray]  # sets of levels too small to flip: all of a unit's, or those of a small group
     flipped: bool  # whether any level is left to flip
 
@@ -49,6 +51,7 @@ def plan_refits(plan: Plan, whole: Sequence[Sequence[bool]] | None = None) -> li
     """For each term, for each of its units. `whole` may say beforehand that all coefficients are refitted, or none."""
     design, typical = plan.design, None
     sparse, p = design.sparse, design.x.shape[1]
+    crossed = {unit: crossings(design, unit) for unit in plan.units}
     out: list[list[Refit]] = [[] for _ in plan.terms]
     for t, (term, places, own) in enumerate(zip(plan.terms, plan.resampled, out)):
         for u, unit in enumerate(plan.units[place] for place in places):
@@ -61,7 +64,8 @@ def plan_refits(plan: Plan, whole: Sequence[Sequence[bool]] | None = None) -> li
             overlap, absorbed = _between_levels(term, unit, sparse.root)
             for_user = rows @ np.linalg.inv(sparse.x_basis), directions @ sparse.x_basis.T
             flipped = sum(map(len, rotated)) < unit.n_levels
-            own.append(Refit(*for_user, even, overlap, dropped + absorbed, absorbed.sum(), rotated, flipped))
+            on_modes = [crossing.of(term.columns) for crossing in crossed[unit]]
+            own.append(Refit(*for_user, even, overlap, dropped + absorbed, absorbed.sum(), on_modes, rotated, flipped))
     return out
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 
 from xlmm._design.stack import Stack
-from xlmm._kernels.lanes import LANES
+from xlmm._kernels.width import LANES
 from xlmm._model.restricted import root_ratios
 from xlmm._model.working import Working, working
+from xlmm._resampling.crossing import unshrunk
 from xlmm._resampling.draws import rotates
 from xlmm._resampling.plan import Plan
 from xlmm._resampling.refits import Refit, factor_parts, least_share, within_unit
@@ -32,7 +33,7 @@ class UnitScores(NamedTuple):
     restricted: np.ndarray  # (feature, r, level)
     h: np.ndarray  # (feature, k, r, level)
     share: np.ndarray  # (feature, level): of the term's estimate
-    leverage: np.ndarray  # (feature, level): the share of a score's variance that fitting all of X takes away
+    leverage: np.ndarray  # (feature, level): the share of a score's variance that X and the modes take away
     c: np.ndarray  # (feature, level): makes up for that; NaN if one level alone determines the estimate
     c_resampled: np.ndarray  # the same for a resample, in which only r coefficients are fitted
     spread: np.ndarray  # (feature, k, k): the covariance of b that the free scores show
@@ -52,6 +53,7 @@ class TermScores(NamedTuple):
     gain: np.ndarray  # the likelihood ratio's root over Wald's statistic, which is 1 in a linear model
     scale: np.ndarray  # (feature, k, k): takes b, or the first k scores, to `term.rotation[:k]` @ whitened beta
     noise: np.ndarray  # s, trial noise's part of each unit's variance; NaN for a lone unit, or if it is unknown
+    raw_noise: np.ndarray  # the same before slopes are allowed for, which makes it independent of the levels' scores
     p_excess: np.ndarray  # of the hypothesis that the levels vary no more than the model says
     p_outer: np.ndarray  # of the hypothesis that the effect is the same at all levels of an outer factor
     units: list[UnitScores]
@@ -83,6 +85,7 @@ class _Moments(NamedTuple):
     by_factor: np.ndarray  # (feature, factor, p, p): each factor's part of it
     residual_variance: np.ndarray  # of the conditional residuals, which are smaller than the noise
     present: np.ndarray  # the share of the trials
+    unshrunk: list[np.ndarray]
 
 
 def _moments(plan: Plan, state: Working, maps: Mapping[str, np.ndarray]) -> _Moments:
@@ -96,7 +99,9 @@ def _moments(plan: Plan, state: Working, maps: Mapping[str, np.ndarray]) -> _Mom
     # At the optimum the penalty on the modes, over the residual variance, equals their degrees of freedom.
     left = np.maximum(n_obs - p - parts[..., p, p].sum(axis=1) / variance, 1) / n_obs
     beta = np.where(fitted[:, None], state.coefficients[-p:].T, np.nan)
-    return _Moments(beta, covariance, parts[..., :p, :p] * variance[:, None, None, None], variance * left, n_obs / n)
+    by_factor = parts[..., :p, :p] * variance[:, None, None, None]
+    weight = n_obs / n if len(state.weights) == 1 else state.weights.mean(axis=0)
+    return _Moments(beta, covariance, by_factor, variance * left, n_obs / n, unshrunk(sparse, state.roots, weight))
 
 
 def _term_scores(
@@ -113,10 +118,7 @@ def _term_scores(
     scale = np.linalg.cholesky(basis @ moments.covariance @ basis.T)
     forward = np.linalg.solve(scale, basis[None])
     b = (forward @ moments.beta[..., None])[..., 0]
-    scores = [
-        _unit_scores(unit, refit, own, b, scale, within_unit(moments.covariance, moments.by_factor, unit.kept))
-        for unit, refit, own in zip(units, refits, sums)
-    ]
+    scores = [_unit_scores(unit, refit, own, b, scale, moments) for unit, refit, own in zip(units, refits, sums)]
     parts = np.sum((forward[:, None] @ moments.by_factor) * forward[:, None], axis=(2, 3))
     modelled, of_noise = np.column_stack([parts[:, unit.kept].sum(axis=1) for unit in units]), k - parts.sum(axis=1)
     v, df = (
@@ -124,14 +126,15 @@ def _term_scores(
         k * np.column_stack([own.df for own in scores]),
     )
     noise = p_outer = np.full(len(b), np.nan)
+    raw_noise = of_noise * mean_square / moments.residual_variance
     if len(units) > 1:
         overlap = np.outer(1 / moments.present, [refit.overlap for refit in refits])
-        noise = _trial_noise(of_noise * mean_square / moments.residual_variance, v - modelled, overlap)
+        noise = _trial_noise(raw_noise, v - modelled, overlap)
     with np.errstate(invalid="ignore", divide="ignore"):
         p_excess = np.minimum(len(units) * special.chdtrc(df, df * v / (of_noise[:, None] + modelled)).min(axis=1), 1)
     if nested := [_p_outer(unit, own, k) for unit, own in zip(units, scores) if unit.outer is not None]:
         p_outer = np.minimum(len(nested) * np.fmin.reduce(nested), 1)
-    return TermScores(b, gain, scale, noise, p_excess, p_outer, scores)
+    return TermScores(b, gain, scale, noise, raw_noise, p_excess, p_outer, scores)
 
 
 def _trial_noise(raw: np.ndarray, unmodelled: np.ndarray, overlap: np.ndarray) -> np.ndarray:
@@ -142,9 +145,10 @@ def _trial_noise(raw: np.ndarray, unmodelled: np.ndarray, overlap: np.ndarray) -
 
 
 def _unit_scores(
-    unit: Unit, refit: Refit, sums: Sums, b: np.ndarray, scale: np.ndarray, covariance: np.ndarray
+    unit: Unit, refit: Refit, sums: Sums, b: np.ndarray, scale: np.ndarray, moments: _Moments
 ) -> UnitScores:
     # Leverage is judged where the estimates are uncorrelated, by the variation that this unit's residuals hold.
+    covariance = within_unit(moments.covariance, moments.by_factor, unit.kept)
     k, root = b.shape[1], np.linalg.cholesky(sums.rows @ covariance @ sums.rows.T)
     unroot, resize = np.linalg.inv(root), np.tile(np.eye(len(sums.rows)), (len(b), 1, 1))
     resize[:, :k, :k] = np.linalg.solve(scale, root[:, :k, :k])
@@ -158,7 +162,10 @@ def _unit_scores(
     h = _mixed(np.swapaxes(restore, 1, 2)[:, None], _mixed(resize[:, :k, :k], h[:, :k]))
     present, refitted = np.count_nonzero(size > 1e-20, axis=1), size / least_share(share)
     alone = (refitted > 1 - 1e-7) & (k * share > 0.5)
-    leverage = np.where(alone, np.nan, np.minimum(refitted + refit.dropped, 0.99))
+    on_modes = (
+        np.tensordot(moments.unshrunk[own.place], own.effects)[:, None] * own.leverage for own in refit.on_modes
+    )
+    leverage = np.where(alone, np.nan, np.minimum(sum(on_modes, refitted + refit.dropped), 0.99))
     c = 1 / (1 - leverage)
     c_resampled = (1 - np.maximum(leverage - refitted, 0)) * c
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -10,7 +10,7 @@ from xlmm._resampling.scores import TermScores
 
 _EXCESS, _BY_CHANCE = 1.5, 0.7  # ratios of a unit's variance to trial noise's
 _FEW_DF, _LARGE_PART = 8, 0.25
-_CAUTION = 3.5
+_CAUTION = 1.75
 
 
 class Variances(NamedTuple):
@@ -20,6 +20,7 @@ class Variances(NamedTuple):
     gain: np.ndarray
     spread: np.ndarray  # (feature, unit, k, k)
     noise: np.ndarray
+    raw_noise: np.ndarray
     df: np.ndarray  # (feature, unit)
     concentration: np.ndarray  # (feature, unit)
 
@@ -30,7 +31,7 @@ class Variances(NamedTuple):
             np.stack([getattr(unit, name) for unit in scores.units], axis=1)
             for name in ("spread", "df", "concentration")
         )
-        return cls(scores.b, scores.gain, spread, scores.noise, df, concentration)
+        return cls(scores.b, scores.gain, spread, scores.noise, scores.raw_noise, df, concentration)
 
     @property
     def v(self) -> np.ndarray:
@@ -54,6 +55,7 @@ class Pooled(NamedTuple):
     part: np.ndarray  # of the statistic's variance
     restricted: np.ndarray  # whether its restricted scores are resampled
     df_ratio: np.ndarray  # what is left of its degrees of freedom, if the levels of high leverage vary the most
+    floor: np.ndarray  # of the variance, over trial noise's; one for all units
 
 
 class Tail(NamedTuple):
@@ -94,7 +96,8 @@ def pool(parts: Sequence[Summary], separately: bool = False) -> Pooled:
         return values / where if separately else values.sum(axis=0) / where.sum(axis=0)
 
     with np.errstate(invalid="ignore", divide="ignore"):
-        q = mean(whole.v, known) / mean(whole.noise[:, None], known)
+        # Not in units of the model's variance: with slopes in the formula, that would play down where v is large.
+        q = mean(whole.v / whole.raw_noise[:, None], known) / mean((whole.noise / whole.raw_noise)[:, None], known)
         df = np.nan_to_num(mean(whole.df, tested), nan=1)
         unknown, q = np.isnan(q), np.nan_to_num(q, nan=1)
         # Every unit's variance holds trial noise's. One far below it shows that other terms' slopes swelled the latter.
@@ -103,7 +106,8 @@ def pool(parts: Sequence[Summary], separately: bool = False) -> Pooled:
         # sharing it gives the variance the degrees of freedom of all.
         claim = df.clip(_FEW_DF, 20) * np.maximum(q, 1) ** 4
         carried = claim / claim.sum(axis=-1, keepdims=True)
-        part = np.nan_to_num(mean(whole.v, tested)) * np.where(unknown, 1, _squared_weight(np.maximum(q, 1), carried))
+        squared = np.where(unknown, 1, _squared_weight(np.maximum(q, 1), carried))
+        part = np.nan_to_num(mean(whole.v, tested)) * squared
         part = np.nan_to_num(part / part.sum(axis=-1, keepdims=True))
         df_ratio = np.fmin(1 / np.abs(mean(whole.concentration, tested)) / df + 1e-9, 1)
     # Restricted scores hold the effect itself, which costs power; they are needed where levels differ or are few.
@@ -112,7 +116,11 @@ def pool(parts: Sequence[Summary], separately: bool = False) -> Pooled:
     # number of independent features. One feature needs no margin: its q is as large as its own scores are.
     alike = 1.0 if separately else _likeness(np.sum([part.gram for part in parts], axis=0))
     margin = _CAUTION * 2 / np.maximum(df, _FEW_DF) * alike * (1 - alike)
-    return Pooled(q, margin, carried, part, restricted, df_ratio)
+    # A variance within chance of the map's is mostly chance, so the floor covers it. That may not go far, as slopes
+    # differ over a map, and needs a map: a floor that rose with one feature's own scores would undo the studentising.
+    chance = 1 + np.sqrt(2 / whole.b.shape[1] * np.sum(part**2 / np.maximum(df, _FEW_DF), axis=-1))
+    floor = alike + (1 - alike) * chance * np.clip(np.sum(squared * q, axis=-1), 1, chance)
+    return Pooled(q, margin, carried, part, restricted, df_ratio, floor)
 
 
 def _likeness(gram: np.ndarray) -> float:
@@ -129,18 +137,18 @@ def weigh(own: Variances, pooled: Pooled) -> Weighed:
     """The units' weights at each feature, and the statistic that they give."""
     k, v, unknown = own.b.shape[1], own.v, np.isnan(own.noise)[:, None]
     # A feature's own ratio counts only beyond what chance gives; below that it would only cost power.
-    chance = 1 + np.minimum(2 * np.sqrt(2 / (k * own.df)), 1)
+    chance = 1 + 3 * np.sqrt(2 / np.maximum(k * own.df, _FEW_DF))
     q = np.maximum(np.maximum(v / own.noise[:, None] / chance, pooled.q + pooled.margin), 1)
     squared = np.where(unknown, 1, _squared_weight(q, pooled.carried))
-    total, floor = np.sum(squared * v, axis=1), np.nan_to_num(own.noise)
-    # A variance below that of trial noise alone is chance. Raising it, here and in every resample, trims the
-    # heavy tails that few levels give, which otherwise set the threshold for the whole map.
+    total, floor = np.sum(squared * v, axis=1), np.nan_to_num(own.noise) * pooled.floor
+    # Raising a low variance, here and in every resample, trims the heavy tails that few levels give, which otherwise
+    # set the threshold for the whole map.
     variance = np.maximum(np.where(total > 1e-16, total, np.nan), floor)
     stat = own.gain * (own.b[:, 0] if k == 1 else np.linalg.norm(own.b, axis=1)) / np.sqrt(variance)
     expected = squared * np.where(unknown, v, q)
     with np.errstate(invalid="ignore", divide="ignore"):
         tail = combined_tail(expected, own.df * pooled.df_ratio, np.einsum("fu,fuab->fab", squared, own.spread))
-        tail = tail._replace(floor=np.where(unknown[:, 0], 0, 1 / expected.sum(axis=1)))
+        tail = tail._replace(floor=np.where(unknown[:, 0], 0, pooled.floor / expected.sum(axis=1)))
     return Weighed(stat, np.where(np.isnan(stat), np.nan, variance), np.sqrt(squared), floor, tail)
 
 

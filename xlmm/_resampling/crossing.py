@@ -50,7 +50,8 @@ class Crossing:
         taken += _squares(_sums(columns, self.rest, codes)) - _squares(_sums(columns, self.x, codes)) / n
         total = np.bincount(codes, np.sum(columns**2, axis=1))
         by_cell, by_level = (_sums(columns, self.z, own).reshape(-1, self.z.shape[1]) for own in (self.cells, codes))
-        effects = by_cell.T @ by_cell - by_level.T @ by_level / self.n_others + 1e-9 * np.eye(self.z.shape[1])
+        effects = by_cell.T @ by_cell - by_level.T @ by_level / self.n_others
+        effects += 1e-12 * (n + np.sum(by_cell**2)) * np.eye(len(effects))  # it may be rounding error alone
         return OnModes(self.place, taken.clip(0) / (total + 1e-12 * total.max()), effects / np.trace(effects))
 
 

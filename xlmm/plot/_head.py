@@ -19,7 +19,6 @@ from xlmm.plot import _style as style
 from xlmm.plot._raster import stat_label
 from xlmm.plot._scene import Dimension, Scene, along, dimension, stage
 from xlmm.plot._sources import draw_links, draw_sources
-from xlmm.plot._traces import effect_units
 
 _NO_POSITIONS = "A head needs sensor positions: give the channels x, y and z coordinates, or 10-05 names."
 _FEWEST_TO_INTERPOLATE = 8
@@ -80,7 +79,7 @@ def scalp_map(
             raise ValueError(f"coef is {coef!r}; the coefficients are {listing(scene.ds['coef'].values)}.")
         values = scene.ds["beta"].sel(coef=coef).transpose(*scene.dims).values
         scale = style.colour_scale(scene.average(values, [scene.sensors.name])[_drawn(scene)])
-        units = effect_units(scene, is_slope(scene.ds, hypothesis(scene.ds, coef)))
+        units = scene.units(scene.across, per_unit=is_slope(scene.ds, hypothesis(scene.ds, coef)))
         label = f"{coef} ({units})" if units else coef
     ax = draw_scalp(scene, style.axes(ax, 3.6, 3.2), values, scale)
     if colorbar:

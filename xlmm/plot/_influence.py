@@ -166,8 +166,7 @@ def _mean(values: np.ndarray) -> np.ndarray:
 
 
 def _units(scene: Scene, place: Place, rows: np.ndarray) -> str:
-    units = replace(scene, chosen=place.positions).units()
-    return f"{units} per unit" if units and is_slope(scene.ds, rows) else units
+    return replace(scene, chosen=place.positions).units(per_unit=is_slope(scene.ds, rows))
 
 
 def draw_influence(shown: Influence, caption: bool = True, managed: bool = True) -> Figure:

@@ -134,8 +134,10 @@ class Scene:
         window = dim.order[inside & (run == run[peak])] if inside[peak] else self.focus[dim.name]
         return replace(self, chosen={**self.focus, dim.name: window})
 
-    def units(self, *shown: Dimension | None) -> str:
-        """The unit of the model's linear predictor at the focus."""
+    def units(self, *shown: Dimension | None, per_unit: bool = False) -> str:
+        """The unit of the model's linear predictor at the focus, or of a slope in it."""
+        if per_unit:
+            return f"{own} per unit" if (own := self.units(*shown)) else ""
         if scale := family_of(self.ds).scale:
             return scale
         for dim in self.dims.values():

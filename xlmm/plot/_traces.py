@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import special
 
-from xlmm._arguments import as_list
+from xlmm._arguments import as_list, check_level
 from xlmm._correction.regions import hypothesis
 from xlmm._design.coding import Coding
 from xlmm._model.predict import estimates, predict
@@ -137,8 +137,7 @@ def waveforms(
 
 
 def coefficient_bands(scene: Scene, level: float, coefs: str | Sequence[str] | None = None) -> Bands:
-    if not 0 < level < 1:
-        raise ValueError(f"level is {level!r}; give a coverage between 0 and 1, such as 0.95.")
+    check_level(level)
     if scene.ds.attrs["xlmm_kind"] == "intervals":
         if coefs is not None or level not in (0.95, scene.ds.attrs["level"]):
             raise ValueError("Intervals are drawn as they were made. Pass terms= and level= to intervals instead.")
@@ -193,7 +192,7 @@ def estimate_bands(
 def draw_bands(scene: Scene, ax: Axes, bands: Bands, heading: str) -> Axes:
     dim = scene.across
     shared = [other.get_ylim() for other in ax.get_shared_y_axes().get_siblings(ax) if other is not ax and other.lines]
-    units = effect_units(scene, bands.per_unit)
+    units = scene.units(dim, per_unit=bands.per_unit)
     x, values = np.zeros(1) if dim is None else style.set_axis(ax, "x", dim), _along(scene, bands.values)
     if dim is None:
         ax.set_xticks([])
@@ -239,11 +238,6 @@ def _along(scene: Scene, values: np.ndarray) -> np.ndarray:
 def _draw_bar(ax: Axes, edges: np.ndarray, marked: np.ndarray, height: float, colour: str) -> Any:
     starts, ends = edges[np.flatnonzero(np.diff(np.pad(marked, 1)))].reshape(-1, 2).T
     return ax.hlines(np.full(len(starts), height), starts, ends, color=colour, linewidth=2.5)
-
-
-def effect_units(scene: Scene, per_unit: bool) -> str:
-    units = scene.units(scene.across)
-    return f"{units} per unit" if units and per_unit else units
 
 
 def _limits(values: np.ndarray, include_zero: bool) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class TermScores(NamedTuple):
     gain: np.ndarray  # the likelihood ratio's root over Wald's statistic, which is 1 in a linear model
     scale: np.ndarray  # (feature, k, k): takes b, or the first k scores, to `term.rotation[:k]` @ whitened beta
     noise: np.ndarray  # s, trial noise's part of each unit's variance; NaN for a lone unit, or if it is unknown
-    raw_noise: np.ndarray  # the same before slopes are allowed for, which makes it independent of the levels' scores
+    raw_noise: np.ndarray  # the same before slopes are allowed for, so that it hardly depends on the levels' scores
     p_excess: np.ndarray  # of the hypothesis that the levels vary no more than the model says
     p_outer: np.ndarray  # of the hypothesis that the effect is the same at all levels of an outer factor
     units: list[UnitScores]

@@ -22,9 +22,7 @@ def unpack_release(folder: Path) -> Path:
     return folder
 
 
-def in_fresh_process(
-    job: Callable[..., Any], *arguments: Any, cores: int, first: int = 0, package: Path | None = None
-) -> Any:
+def in_fresh_process(job: Callable[..., Any], *arguments: Any, cores: int, package: Path | None = None) -> Any:
     """Call a module-level function of the running benchmark in a new process that has only `cores` cores.
 
     `package` is a folder that holds another version of xlmm, to be used there.
@@ -35,7 +33,7 @@ def in_fresh_process(
     run = subprocess.run(
         [sys.executable, "-W", "ignore", "-c", code, json.dumps(arguments, default=str)],
         env=os.environ | dict.fromkeys(_THREAD_VARIABLES, str(cores)),
-        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + cores]),
+        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
         capture_output=True,
         text=True,
     )

@@ -155,7 +155,7 @@ def table_to_array(
 
 def _find(frame: pd.DataFrame, names: Names | None, source: str) -> list[str]:
     found = []
-    for name in map(str, [names] if isinstance(names, str) else [] if names is None else names):
+    for name in map(str, [] if names is None else as_list(names)):
         matches = [name] if name in frame else [column for column in frame if column.casefold() == name.casefold()]
         if len(matches) != 1:
             error = NoColumnError(f"{source} has no column {name!r}. Its columns are {examples(frame, 20)}.")

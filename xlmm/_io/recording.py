@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xlmm._design.table import along_trials
 from xlmm._io.messages import examples
 from xlmm._io.names import plain, subject_column
 from xlmm._io.units import spell
@@ -92,7 +93,7 @@ def with_labels(data: xr.DataArray, labels: Mapping[Any, Any]) -> xr.DataArray:
 
 def with_subject(data: xr.DataArray) -> xr.DataArray:
     """Let `subject` stand for a column such as `participant_id`."""
-    name = subject_column(name for name, coord in data.coords.items() if coord.dims == ("trial",))
+    name = subject_column(along_trials(data, "trial"))
     return data if name in (None, "subject") else data.assign_coords(subject=data[name].variable)
 
 
